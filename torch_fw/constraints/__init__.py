@@ -1,0 +1,42 @@
+"""Convex sets and their oracles."""
+
+from ._balls import L1Ball, L2Ball, LpBall
+from ._base import Constraint, LowRankVertex, SparseVertex
+from ._box import Box, LinfBall
+from ._composite import PerSlice, Product, Shifted
+from ._matrix import NuclearBall, SchattenBall, SpectralBall, SpectralKSupportBall, Spectrahedron
+from ._permutations import BasePolytope, Birkhoff, Permutahedron
+from ._polytopes import ConvexHull, FlowPolytope, Polytope
+from ._simplex import Simplex
+from ._sparse import GroupKSupportBall, KSparsePolytope, KSupportBall
+from ._text import parse_constraint
+
+__all__ = [
+    "BasePolytope",
+    "Birkhoff",
+    "Box",
+    "Constraint",
+    "ConvexHull",
+    "FlowPolytope",
+    "GroupKSupportBall",
+    "KSparsePolytope",
+    "KSupportBall",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "LowRankVertex",
+    "LpBall",
+    "NuclearBall",
+    "PerSlice",
+    "Permutahedron",
+    "Polytope",
+    "Product",
+    "SchattenBall",
+    "Shifted",
+    "Simplex",
+    "SparseVertex",
+    "SpectralBall",
+    "SpectralKSupportBall",
+    "Spectrahedron",
+    "parse_constraint",
+]

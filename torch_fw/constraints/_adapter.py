@@ -1,0 +1,71 @@
+"""A user's set, dressed as one of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ._base import Constraint
+from ._stacked import Slack, StackedSet
+
+
+def as_stacked(constraint: Constraint, vmap: bool = False) -> StackedSet:
+    """Give any set the stack methods. A user's subclass of ours is adapted too, so its overrides count."""
+    if isinstance(constraint, StackedSet) and type(constraint).__module__.startswith(f"{__package__}."):
+        return constraint
+    return _Adapter(constraint, vmap)
+
+
+class _Adapter(StackedSet):
+    def __init__(self, wrapped: Constraint, vmap: bool) -> None:
+        self.wrapped, self.vmap = wrapped, vmap
+
+    def _each(self, method: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+        answers = []
+        for x in stack.nan_to_num(0.0, 0.0, 0.0):
+            answer = method(x)
+            if not isinstance(answer, Tensor) or answer.shape != x.shape:
+                got = tuple(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
+                raise ValueError(f"{self!r} must answer with a tensor of shape {tuple(x.shape)}, got {got}")
+            answers.append(answer)
+        return torch.stack(answers).to(stack)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        if self.vmap:
+            try:
+                return torch.vmap(self.wrapped.lmo)(direction.nan_to_num(0.0, 0.0, 0.0)).clone()
+            except RuntimeError:
+                pass  # the oracle branches on values or leaves PyTorch; a true fault is raised again below
+        return self._each(self.wrapped.lmo, direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        inside = [bool(each.isfinite().all()) and bool(self.wrapped.contains(each)) for each in x]
+        return torch.tensor(inside, device=x.device)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._each(self.wrapped.repair, x) + x * 0
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._each(self.wrapped.project, x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return x.new_tensor([self.wrapped.usage(each) for each in x])
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        return self.wrapped.diameter(shape)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        self.wrapped.check_shape(shape)
+
+    def supports(self, member: str) -> bool:
+        return self.wrapped.supports(member)
+
+    def scaled(self, factor: float) -> Constraint:
+        if not hasattr(self.wrapped, "scaled"):
+            raise ValueError(f"{self!r} has no scaled() to change its radius with")
+        return self.wrapped.scaled(factor)
+
+    def __repr__(self) -> str:
+        return repr(self.wrapped)

@@ -1,0 +1,147 @@
+"""The ℓp balls, and what all norm balls share."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._box import LinfBall
+from ._l2_walks import SpanWalk, SphereWalk
+from ._numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices, widest_dtype
+from ._sparse_vertices import SparseVertices
+from ._stacked import Slack, StackedSet, Total
+from ._walk import Subproblem, Walk
+
+
+@dataclass(frozen=True, repr=False)
+class NormBall(StackedSet):
+    """‖x‖ ≤ radius in some norm. Repair scales towards the origin."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        arguments.positive(self, "radius")
+
+    @abstractmethod
+    def norm_stack(self, x: Tensor) -> Tensor: ...
+
+    def _error_norm(self, slack: Slack) -> Tensor:
+        """Return what the rounding of the entries can add to the norm."""
+        return self.norm_stack(slack.error)
+
+    def _within(self, norm: Tensor, slack: Slack) -> Tensor:
+        return norm <= self.radius * (1 + slack.rtol) + self._error_norm(slack)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return self.norm_stack(x) / self.radius
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._within(self.norm_stack(x), slack)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return x / spread(self.usage_stack(x).clamp_(min=1), x)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        norm = self.norm_stack(x)  # once only: a matrix norm is dear
+        return x / spread(torch.where(self._within(norm, slack), 1, norm / self.radius), x)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        """Return twice the radius, which is right if the farthest members lie on the ℓ2 sphere."""
+        self.check_shape(shape)
+        return 2 * self.radius if math.prod(shape) else 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class L1Ball(SparseVertices, NormBall):
+    """‖x‖₁ ≤ radius. A vertex has one non-zero entry, where the direction is largest in magnitude."""
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        return lp_norm(rows(x), 1)
+
+    def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        where = top_indices(direction.abs(), 1)
+        return where, direction.gather(1, where).sign() * -self.radius
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self.repair_stack(shrink(rows(x), self.radius)).view(x.shape)
+
+
+@dataclass(frozen=True, repr=False)
+class L2Ball(NormBall):
+    """‖x‖₂ ≤ radius. The oracle answers −radius·direction/‖direction‖₂."""
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        return lp_norm(rows(x), 2)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        unit = normalized(direction)
+        length = rows(unit).square().sum(1).sqrt_().clamp_(min=1)  # below 1 only if it is 0
+        return unit.mul_(spread(-self.radius / length, unit))
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self.repair_stack(x)
+
+    @property
+    def shardable(self) -> bool:
+        return True
+
+    def _whole_norms(self, stacks: list[Tensor], total: Total) -> list[Tensor]:
+        squares = [self.norm_stack(x).to(widest_dtype(x.device)).square() for x in stacks]
+        return [square.sqrt() for square in total(squares)]
+
+    def contains_shards(self, stacks: list[Tensor], slacks: list[Slack], total: Total) -> list[Tensor]:
+        norms = self._whole_norms(stacks + [slack.error for slack in slacks], total)
+        return [
+            norm <= self.radius * (1 + slack.rtol) + error
+            for norm, error, slack in zip(norms, norms[len(stacks) :], slacks, strict=False)
+        ]
+
+    def project_shards(self, stacks: list[Tensor], total: Total) -> None:
+        for x, norm in zip(stacks, self._whole_norms(stacks, total), strict=True):
+            x.div_(spread((norm / self.radius).clamp_(min=1).to(x.dtype), x))
+
+    def walk(self, problem: Subproblem) -> Walk:
+        return (SpanWalk if problem.h is None else SphereWalk)(self.lmo_stack, problem, self.radius)
+
+
+@dataclass(frozen=True, repr=False)
+class LpBall(NormBall):
+    """‖x‖ₚ ≤ radius for 1 ≤ p ≤ ∞. The oracle's entries go as |direction|^(1/(p−1)), by Hölder.
+
+    `project` exists for p = 1, 2 and ∞.
+    """
+
+    p: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.exponent(self)
+
+    @property
+    def _special(self) -> StackedSet | None:
+        kind = {1.0: L1Ball, 2.0: L2Ball, math.inf: LinfBall}.get(self.p)
+        return kind(self.radius) if kind else None
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        return lp_norm(rows(x), self.p)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        if self._special:
+            return self._special.lmo_stack(direction)
+        size = normalized(direction).abs_().pow_(1 / (self.p - 1))
+        return divide(size, spread(self.norm_stack(size), size)).mul_(direction.sign()).mul_(-self.radius)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._special.project_stack(x) if self._special else super().project_stack(x)
+
+    def supports(self, member: str) -> bool:
+        return member != "project" or self._special is not None
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        return super().diameter(shape) * math.prod(shape) ** max(0.0, 0.5 - 1 / self.p)

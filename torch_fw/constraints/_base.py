@@ -1,0 +1,93 @@
+"""What every convex set offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class SparseVertex(NamedTuple):
+    """A point that is zero but for `values` at the flat positions `indices`."""
+
+    indices: Tensor
+    values: Tensor
+
+
+class LowRankVertex(NamedTuple):
+    """The point `left @ right.T`, seen as a matrix (out, everything else)."""
+
+    left: Tensor
+    right: Tensor
+
+
+class Constraint(ABC):
+    """A compact convex set: an immutable value with no state and no shape of its own.
+
+    A subclass needs only `lmo`. With `contains` it also gets `repair`, and optimizers then check the
+    weights that they start from. Without it they trust those weights to be members.
+    """
+
+    @abstractmethod
+    def lmo(self, direction: Tensor) -> Tensor:
+        """Return a member s that minimises ⟨direction, s⟩, with the same shape, dtype and device."""
+
+    def contains(self, x: Tensor) -> bool:
+        """Tell whether `x` is a member, to a tolerance that suits its dtype and size."""
+        raise self._lacks("contains")
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        """Return the Euclidean diameter of the set among tensors of this shape."""
+        raise self._lacks("diameter")
+
+    def repair(self, x: Tensor) -> Tensor:
+        """Return a member near `x`, not necessarily the nearest; `x` itself if it is one."""
+        if self.contains(x):
+            return x
+        # Bisect between x and the midpoint of two opposite vertices, which is a member.
+        inside, outside = (self.lmo(x) + self.lmo(-x)) / 2, x
+        for _ in range(30):
+            middle = torch.lerp(inside, outside, 0.5)
+            inside, outside = (middle, outside) if self.contains(middle) else (inside, middle)
+        return inside
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest member, where a direct method exists."""
+        raise self._lacks("project")
+
+    def usage(self, x: Tensor) -> float:
+        """Return the share of the radius that `x` uses: 0 at the centre and 1 on the boundary."""
+        raise self._lacks("usage")
+
+    def check_shape(self, shape: Sequence[int]) -> None:  # noqa: B027 - most sets take any shape
+        """Raise `ValueError` if the set has no meaning for tensors of this shape."""
+
+    def supports(self, member: str) -> bool:
+        """Tell whether `"contains"`, `"diameter"`, `"repair"`, `"project"` or `"usage"` is available."""
+        if getattr(type(self), member) is not getattr(Constraint, member):
+            return True
+        return member == "repair" and self.supports("contains")
+
+    def vertex(self, direction: Tensor) -> Tensor | SparseVertex | LowRankVertex:
+        """Return the answer of `lmo` in the most compact form that the set knows."""
+        return self.lmo(direction)
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        """Bound how far ⟨direction, answer⟩ lies above the minimum; 0 for an exact oracle.
+
+        A certain bound can cost far more than the oracle, so ask only to certify a result.
+        """
+        return 0.0
+
+    def sharpened(self) -> Constraint:
+        """Return the same set with a more accurate oracle, or `self` if the oracle is exact."""
+        return self
+
+    def _lacks(self, member: str) -> NotImplementedError:
+        return NotImplementedError(f"{self!r} has no {member}()")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

@@ -1,0 +1,252 @@
+"""Sets built from other sets."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._adapter import as_stacked
+from ._base import Constraint
+from ._numerics import rows
+from ._stacked import HoldsTensors, Slack, StackedSet, option
+
+
+def _part(owner: object, value: object) -> Constraint:
+    from ._text import parse_constraint  # the parser knows every set, these included
+
+    if not isinstance(value, (Constraint, str)):
+        raise ValueError(f"{type(owner).__name__} is built from sets, got {value!r}")
+    return parse_constraint(value)
+
+
+@dataclass(frozen=True, repr=False)
+class _Wrapper(StackedSet):
+    set: Constraint
+
+    def __post_init__(self) -> None:
+        arguments.store(self, "set", _part(self, self.set))
+
+    @property
+    def _inner(self) -> StackedSet:
+        return as_stacked(self.set)
+
+    @property
+    def entrywise(self) -> bool:
+        return self._inner.entrywise
+
+    def supports(self, member: str) -> bool:
+        return self.set.supports(member)
+
+    def scaled(self, factor: float) -> Constraint:
+        return dataclasses.replace(self, set=self._inner.scaled(factor))
+
+    def sharpened(self) -> Constraint:
+        sharper = self.set.sharpened()
+        return self if sharper is self.set else dataclasses.replace(self, set=sharper)
+
+
+@dataclass(frozen=True, repr=False)
+class PerSlice(_Wrapper):
+    """Each slice along `dim` lies in `set` on its own.
+
+    `PerSlice(L2Ball(c))` bounds every filter's norm, and `PerSlice(Simplex())` makes rows stochastic.
+    """
+
+    dim: int = option(0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.dim, bool) or not isinstance(self.dim, int):
+            raise ValueError(f"PerSlice: dim must be an integer, got {self.dim!r}")
+
+    def _slice_shape(self, shape: Sequence[int]) -> list[int]:
+        return [size for dim, size in enumerate(shape) if dim != self.dim % len(shape)]
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if not -len(shape) <= self.dim < len(shape):
+            raise self._refuse(shape, f"a dimension {self.dim}")
+        try:
+            self.set.check_shape(self._slice_shape(shape))
+        except ValueError as error:
+            raise ValueError(f"{error} as a slice of shape {tuple(shape)}") from None
+
+    def _slices(self, stack: Tensor) -> Tensor:
+        return stack.movedim(self.dim % (stack.ndim - 1) + 1, 1).flatten(0, 1).contiguous()
+
+    def _map(self, method: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+        slices = method(self._slices(stack)).unflatten(0, (len(stack), -1))
+        return slices.movedim(1, self.dim % (stack.ndim - 1) + 1).contiguous()
+
+    def _sliced(self, slack: Slack) -> Slack:
+        return slack._replace(error=self._slices(slack.error))
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._map(as_stacked(self.set, vmap=True).lmo_stack, direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._inner.contains_stack(self._slices(x), self._sliced(slack)).view(len(x), -1).all(1)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._map(self._inner.repair_stack, x)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._map(lambda slices: self._inner.mend_stack(slices, self._sliced(slack)), x)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._map(self._inner.project_stack, x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return self._inner.usage_stack(self._slices(x)).view(len(x), -1).amax(1)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return math.sqrt(shape[self.dim]) * self.set.diameter(self._slice_shape(shape))
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        if type(self.set).lmo_error is Constraint.lmo_error:
+            return 0.0
+        return sum(map(self.set.lmo_error, direction.unbind(self.dim), answer.unbind(self.dim)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Shifted(HoldsTensors, _Wrapper):
+    """The points `center` + s for s in `set`. The centre is a number, or a tensor that broadcasts."""
+
+    center: float | Tensor
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.number_or_array(self, "center")
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if not arguments.fits(self.center, tuple(shape)):
+            raise self._refuse(shape, "a shape that its centre broadcasts to")
+        self.set.check_shape(shape)
+
+    def _map(self, method: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        center = arguments.like(self.center, x)
+        return method(x - center) + center
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._inner.lmo_stack(direction) + arguments.like(self.center, direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        # Adding the centre rounds once more than the inner set expects.
+        slack = slack._replace(error=slack.error + Slack.of(x).error)
+        return self._inner.contains_stack(x - arguments.like(self.center, x), slack)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._map(self._inner.repair_stack, x)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._map(self._inner.project_stack, x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return self._inner.usage_stack(x - arguments.like(self.center, x))
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return self.set.diameter(shape)
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        return self.set.lmo_error(direction, answer - arguments.like(self.center, answer))
+
+
+@dataclass(frozen=True, repr=False)
+class Product(StackedSet):
+    """Consecutive blocks of the flattened tensor, each in a set of its own.
+
+    `shapes` gives each block's length or shape: `Product([Simplex(), NuclearBall(1.0)], [3, (2, 2)])`
+    takes 7 entries.
+    """
+
+    sets: Sequence[Constraint]
+    shapes: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        try:
+            sets = tuple(_part(self, each) for each in self.sets)
+            shapes = tuple(
+                tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
+                for shape in self.shapes
+            )
+        except TypeError as error:
+            raise ValueError(f"Product takes a list of sets and a list of shapes, got {self!r}") from error
+        if not sets or len(sets) != len(shapes) or any(size < 1 for shape in shapes for size in shape):
+            raise ValueError(f"Product needs one non-empty shape for each of {len(sets)} sets, got {shapes}")
+        for each, shape in zip(sets, shapes, strict=True):
+            each.check_shape(shape)
+        arguments.store(self, "sets", sets)
+        arguments.store(self, "shapes", shapes)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        size = sum(map(math.prod, self.shapes))
+        if math.prod(shape) != size:
+            raise self._refuse(shape, f"{size} entries")
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """Return the blocks of `x`, as views if it is contiguous."""
+        self.check_shape(x.shape)
+        return [block[0] for block in self._blocks(x[None])]
+
+    def _blocks(self, stack: Tensor) -> list[Tensor]:
+        blocks = rows(stack).split([math.prod(shape) for shape in self.shapes], 1)
+        pairs = zip(blocks, self.shapes, strict=True)
+        return [block.reshape(len(stack), *shape).contiguous() for block, shape in pairs]
+
+    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
+        columns: list[Sequence[Any]] = [self.sets, self._blocks(stack)]
+        if slack is not None:
+            columns.append([slack._replace(error=error) for error in self._blocks(slack.error)])
+        return [getattr(as_stacked(each), method)(*given) for each, *given in zip(*columns, strict=True)]
+
+    def _map(self, method: str, stack: Tensor, slack: Slack | None = None) -> Tensor:
+        return torch.cat([rows(block) for block in self._each(method, stack, slack)], 1).view(stack.shape)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._map("lmo_stack", direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return torch.stack(self._each("contains_stack", x, slack)).all(0)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._map("repair_stack", x)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._map("mend_stack", x, slack)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._map("project_stack", x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return torch.stack(self._each("usage_stack", x)).amax(0)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return math.hypot(*(each.diameter(own) for each, own in zip(self.sets, self.shapes, strict=True)))
+
+    @property
+    def entrywise(self) -> bool:
+        return all(as_stacked(each).entrywise for each in self.sets)
+
+    def supports(self, member: str) -> bool:
+        return all(each.supports(member) for each in self.sets)
+
+    def scaled(self, factor: float) -> Constraint:
+        return Product([as_stacked(each).scaled(factor) for each in self.sets], self.shapes)
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        blocks = zip(self.sets, self.split(direction), self.split(answer), strict=True)
+        return sum(each.lmo_error(d, s) for each, d, s in blocks)
+
+    def sharpened(self) -> Constraint:
+        sharper = [each.sharpened() for each in self.sets]
+        return self if all(map(operator.is_, sharper, self.sets)) else Product(sharper, self.shapes)

@@ -1,0 +1,272 @@
+"""Sets that constrain singular values or eigenvalues. A weight is seen as (out, everything else)."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._arguments import resolve_k
+from ._balls import L1Ball, LpBall, NormBall
+from ._base import Constraint, LowRankVertex
+from ._linalg import krylov_depth, leading_factors, leading_vectors, polar_factor, top_eigenvectors
+from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, spread
+from ._simplex import Simplex
+from ._sparse import KSupportBall
+from ._stacked import Slack, StackedSet, option
+
+
+def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
+    return shape[0], math.prod(shape[1:])
+
+
+def _finite(x: Tensor) -> Tensor:
+    return matrices(x).nan_to_num(0.0, 0.0, 0.0)
+
+
+class _Iterative(StackedSet):
+    """A set whose oracle aims at a relative error `tol`, and is exact if that is 0."""
+
+    tol: float
+
+    @abstractmethod
+    def _minimum(self, direction: Tensor) -> Tensor:
+        """Return the least value of ⟨direction, s⟩ for one matrix, from its whole spectrum."""
+
+    def _is_exact(self, shape: Sequence[int]) -> bool:
+        return self.tol == 0
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        if direction.numel() == 0 or self._is_exact(direction.shape):
+            return 0.0
+        stack = self._stack(direction)
+        return max(0.0, float((stack[0] * answer).sum() - self._minimum(_finite(stack)[0])))
+
+    def sharpened(self) -> Constraint:
+        this: Any = self
+        return dataclasses.replace(this, tol=self.tol / 4 if self.tol > 1e-6 else 0.0) if self.tol else self
+
+
+class _LowRankVertices(_Iterative):
+    @abstractmethod
+    def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """Return two factors of the oracle's answer, for a stack of finite, normalised matrices."""
+
+    def _rank(self, size: int) -> int:
+        return 1
+
+    def _is_exact(self, shape: Sequence[int]) -> bool:
+        size = min(matrix_shape(shape))
+        return krylov_depth(size, self._rank(size), self.tol) is None
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        left, right = self._factors(matrices(normalized(direction)))
+        return (left @ right.mT).view(direction.shape)
+
+    def vertex(self, direction: Tensor) -> Tensor | LowRankVertex:
+        if direction.numel() == 0:
+            return self.lmo(direction)
+        left, right = self._factors(matrices(normalized(self._stack(direction))))
+        return LowRankVertex(left[0].to(direction.dtype), right[0].to(direction.dtype))
+
+
+class MatrixBall(NormBall):
+    """The matrices whose singular values lie in a ball of vectors."""
+
+    @property
+    @abstractmethod
+    def _spectra(self) -> NormBall: ...
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if len(shape) < 2:
+            raise self._refuse(shape, "at least two dimensions")
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        return self._spectra.norm_stack(torch.linalg.svdvals(matrices(normalized(x)))) * peak(x)
+
+    def _error_norm(self, slack: Slack) -> Tensor:
+        # Rounding is mostly noise, whose spectrum is flat. What follows a pattern in the matrix adds a
+        # few large singular values, which the second term allows for.
+        rank = min(matrix_shape(slack.error.shape[1:]))
+        frobenius = lp_norm(rows(slack.error), 2)
+        flat = (frobenius / math.sqrt(rank))[:, None].expand(-1, rank)
+        return self._spectra.norm_stack(flat) + frobenius.clamp(max=self.radius * slack.eps)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        u, sigma, vh = torch.linalg.svd(matrices(normalized(direction)), full_matrices=False)
+        # Vectors of the null space are arbitrary, so the answer leaves them out.
+        sigma = sigma * (sigma > sigma[:, :1] * torch.finfo(sigma.dtype).eps * 8)
+        return ((u * self._spectra.lmo_stack(sigma)[:, None]) @ vh).view(direction.shape)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        if not self.supports("project"):
+            raise self._lacks("project")
+        u, sigma, vh = torch.linalg.svd(_finite(x), full_matrices=False)
+        kept = self._spectra.project_stack(sigma)
+        projected = ((u * kept[:, None]) @ vh).view(x.shape)
+        return torch.where(spread((kept == sigma).all(1), x), x, projected)
+
+    def supports(self, member: str) -> bool:
+        return self._spectra.supports(member)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return self._spectra.diameter((min(matrix_shape(shape)),))
+
+
+class _TruncatedBall(_LowRankVertices, MatrixBall):
+    """A ball whose vertices are the matrices of some rank with Frobenius norm `radius`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.accuracy(self)
+
+    def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = leading_factors(direction, self._rank(min(direction.shape[1:])), self.tol)
+        # Scaled by the product's own norm, so it is a member however inexact the vectors are.
+        norm = ((left.mT @ left) * (right.mT @ right)).sum((1, 2), keepdim=True).sqrt_()
+        return divide(left, norm) * -self.radius, right
+
+    def _minimum(self, direction: Tensor) -> Tensor:
+        return -self.radius * torch.linalg.svdvals(direction)[: self._rank(min(direction.shape))].norm()
+
+
+@dataclass(frozen=True, repr=False)
+class NuclearBall(_TruncatedBall):
+    """Σσᵢ ≤ radius. A vertex is −radius·u·vᵀ for the direction's top singular pair.
+
+    Lanczos finds the pair to a relative error of about `tol` in the value; `tol=0` is exact.
+    """
+
+    tol: float = option(0.01)
+
+    @property
+    def _spectra(self) -> NormBall:
+        return L1Ball(self.radius)
+
+
+@dataclass(frozen=True, repr=False)
+class SpectralKSupportBall(_TruncatedBall):
+    """The convex hull of the matrices with rank at most k and Frobenius norm at most `radius`.
+
+    A share k is a share of the smaller dimension. `tol` is as for `NuclearBall`.
+    """
+
+    k: float
+    tol: float = option(0.01)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.count_or_share(self)
+
+    @property
+    def _spectra(self) -> NormBall:
+        return KSupportBall(self.radius, self.k)
+
+    def _rank(self, size: int) -> int:
+        return resolve_k(self.k, size)
+
+
+@dataclass(frozen=True, repr=False)
+class SpectralBall(_Iterative, MatrixBall):
+    """σ_max ≤ radius, so the matrix is radius-Lipschitz. The oracle answers −radius·U·Vᵀ.
+
+    `tol=0` uses an SVD. A positive `tol`, such as 0.05, uses only matrix products, and its answer is
+    still a member.
+    """
+
+    tol: float = option(0.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.accuracy(self)
+
+    @property
+    def _spectra(self) -> NormBall:
+        return LpBall(self.radius, math.inf)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        if self.tol == 0:
+            return super().lmo_stack(direction)
+        return polar_factor(matrices(normalized(direction)), self.tol).reshape(direction.shape) * -self.radius
+
+    def _minimum(self, direction: Tensor) -> Tensor:
+        return -self.radius * torch.linalg.svdvals(direction).sum()
+
+
+@dataclass(frozen=True, repr=False)
+class SchattenBall(MatrixBall):
+    """‖σ‖ₚ ≤ radius for 1 ≤ p ≤ ∞, by a full SVD. `project` exists for p = 1, 2 and ∞."""
+
+    p: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.exponent(self)
+
+    @property
+    def _spectra(self) -> NormBall:
+        return LpBall(self.radius, self.p)
+
+
+def _symmetric(a: Tensor) -> Tensor:
+    return a / 2 + a.mT / 2
+
+
+@dataclass(frozen=True, repr=False)
+class Spectrahedron(_LowRankVertices):
+    """The symmetric positive semidefinite matrices with trace `radius`.
+
+    A vertex is radius·v·vᵀ for the eigenvector with the least eigenvalue. `tol` is as for `NuclearBall`,
+    but relative to the width of the spectrum.
+    """
+
+    radius: float = 1.0
+    tol: float = option(0.01)
+
+    def __post_init__(self) -> None:
+        arguments.positive(self, "radius")
+        arguments.accuracy(self)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if len(shape) < 2 or shape[0] != math.prod(shape[1:]):
+            raise self._refuse(shape, "a square matrix")
+
+    def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        a = -_symmetric(direction)
+        depth = krylov_depth(a.shape[1], 1, self.tol)
+        v = top_eigenvectors(a, 1) if depth is None else leading_vectors(a.matmul, a, 1, depth)
+        v = v * (self.radius / v.square().sum(1, keepdim=True)).sqrt_()
+        return v, v
+
+    def _minimum(self, direction: Tensor) -> Tensor:
+        return self.radius * torch.linalg.eigvalsh(_symmetric(direction))[0]
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        a, error = _finite(x), matrices(slack.error)
+        allowed = self.radius * slack.rtol + 2 * lp_norm(rows(error), 2)
+        trace, trace_error = (each.diagonal(dim1=1, dim2=2).sum(1) for each in (matrices(x), error))
+        return (
+            (peak(x - a.mT.reshape(x.shape)) <= allowed)
+            & (torch.linalg.eigvalsh(_symmetric(a))[:, 0] >= -allowed)
+            & ((trace - self.radius).abs() <= allowed + trace_error)
+        )
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(_symmetric(_finite(x)))
+        kept = Simplex(self.radius).project_stack(values)
+        return _symmetric((vectors * kept[:, None]) @ vectors.mT).reshape(x.shape)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self.project_stack(x) + x * 0
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return Simplex(self.radius).diameter(shape[:1])

@@ -1,0 +1,99 @@
+"""Row-wise arithmetic that neither overflows nor reads a value back from the device."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+_BLOCK = 512
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype that we compute in: at least float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Return float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def rows(stack: Tensor) -> Tensor:
+    """See a stack of tensors as a matrix with one tensor in each row."""
+    return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
+
+
+def matrices(stack: Tensor) -> Tensor:
+    """See each tensor of a stack as (out, everything else)."""
+    return stack.reshape(stack.shape[0], math.prod(stack.shape[1:2]), math.prod(stack.shape[2:]))
+
+
+def spread(values: Tensor, stack: Tensor) -> Tensor:
+    """Shape one value per tensor so that it broadcasts against the stack."""
+    return values.reshape(-1, *[1] * (stack.ndim - 1))
+
+
+def peak(stack: Tensor) -> Tensor:
+    """Return each tensor's largest magnitude, which is finite only if all its entries are."""
+    flat = rows(stack)
+    if flat.shape[1] == 0:
+        return flat.sum(1)
+    return torch.maximum(flat.amax(1), -flat.amin(1))
+
+
+def divide(top: Tensor, bottom: Tensor) -> Tensor:
+    """Divide, leaving `top` as it is where `bottom` is zero."""
+    return top / bottom.masked_fill(bottom == 0, 1)
+
+
+def normalized(stack: Tensor) -> Tensor:
+    """Scale each tensor to a largest magnitude of 1, with zeros for whatever is not finite."""
+    return divide(stack, spread(peak(stack), stack)).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def lp_norm(x: Tensor, p: float) -> Tensor:
+    """Return the ℓp norm of each row."""
+    if p == 1:
+        return x.abs().sum(1)
+    top = peak(x)
+    if p == math.inf:
+        return top
+    # `sum` adds pairwise, whereas `vector_norm` loses digits on long float32 rows.
+    return divide(x, top[:, None]).abs_().pow_(p).sum(1).pow_(1 / p) * top
+
+
+def top_indices(values: Tensor, k: int) -> Tensor:
+    """Return the positions of the k largest entries in each row, in no particular order."""
+    count, size = values.shape
+    blocks = size // _BLOCK
+    if blocks < 16 * k:
+        return values.topk(k, dim=1, sorted=False).indices
+    # The k largest lie in the k blocks with the largest maxima, and `amax` is far cheaper than `topk`.
+    maxima = values[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).amax(2)
+    starts = maxima.topk(k, dim=1, sorted=False).indices * _BLOCK
+    inside = (starts[..., None] + torch.arange(_BLOCK, device=values.device)).flatten(1)
+    rest = torch.arange(blocks * _BLOCK, size, device=values.device).expand(count, -1)
+    candidates = torch.cat([inside, rest], 1)
+    return candidates.gather(1, values.gather(1, candidates).topk(k, dim=1, sorted=False).indices)
+
+
+def fill_level(values: Tensor, total: float, cap: float | None = None) -> Tensor:
+    """Return, as a column, the θ of each row at which Σ clamp(values − θ, 0, cap) equals `total`."""
+    # The sum is piecewise linear in θ: its slope changes where an entry leaves 0 or reaches the cap.
+    knots = values if cap is None else torch.cat([values, values - cap], 1)
+    knots, order = knots.sort(dim=1, descending=True, stable=True)
+    slope = torch.where(order < values.shape[1], 1, -1).cumsum(1).to(values.dtype)
+    filled = torch.nn.functional.pad((slope[:, :-1] * -knots.diff(dim=1)).cumsum(1), (1, 0))
+    last = ((filled < total).sum(1, keepdim=True) - 1).clamp_(min=0)
+    return knots.gather(1, last) - (total - filled.gather(1, last)) / slope.gather(1, last)
+
+
+def shrink(x: Tensor, total: float, cap: float | None = None) -> Tensor:
+    """Project each row onto ‖·‖₁ ≤ total, with ‖·‖∞ ≤ cap if given, by soft thresholding."""
+    size = x.abs().to(widest_dtype(x.device))
+    top = size.amax(1, keepdim=True)  # measured from the top, huge entries keep their differences
+    level = fill_level(size - top, total, cap)
+    kept = torch.where(level > -top, size - top - level, size)
+    return kept.clamp_(0, cap).to(x.dtype).copysign_(x)

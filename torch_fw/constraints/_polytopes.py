@@ -1,0 +1,200 @@
+"""Polytopes given by their atoms, their inequalities or a graph."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._host import Array, HostPolytope, nearest_weights, to_numpy
+from ._numerics import normalized, rows
+from ._stacked import option
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConvexHull(HostPolytope):
+    """The convex hull of `atoms`, which are stacked along the first dimension."""
+
+    atoms: Tensor
+
+    def __post_init__(self) -> None:
+        atoms = arguments.array(self, "atoms")
+        if atoms.ndim == 0 or len(atoms) == 0:
+            raise ValueError(f"ConvexHull: atoms must hold at least one atom, got shape {tuple(atoms.shape)}")
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if tuple(shape) != self.atoms.shape[1:]:
+            raise self._refuse(shape, f"the shape of an atom, {tuple(self.atoms.shape[1:])}")
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        atoms = self.atoms.to(direction)
+        return atoms[(rows(normalized(direction)) @ rows(atoms).T).argmin(1)]
+
+    @cached_property
+    def _points(self) -> Array:
+        return to_numpy(rows(self.atoms))
+
+    def _vertex(self, direction: Array) -> Array:
+        return self._points[np.argmin(self._points @ direction)]
+
+    def _nearest(self, x: Array) -> Array:
+        return nearest_weights(self._points, x) @ self._points
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self.repair_stack(x)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        points = torch.from_numpy(self._points - self._points.mean(0))
+        return max(float(torch.cdist(block, points).max()) for block in points.split(1024))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Polytope(HostPolytope):
+    """A_ub·x ≤ b_ub, A_eq·x = b_eq and `bounds`, on the flattened tensor. The oracle is HiGHS.
+
+    The arguments are those of `scipy.optimize.linprog`, except that entries are free unless `bounds` says
+    otherwise. The oracle raises `ValueError` if the set turns out empty or unbounded.
+    """
+
+    A_ub: Any = option(None)
+    b_ub: Any = option(None)
+    A_eq: Any = option(None)
+    b_eq: Any = option(None)
+    bounds: Any = option(None)
+
+    def __post_init__(self) -> None:
+        widths = set()
+        for left, right in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+            if getattr(self, left) is None and getattr(self, right) is None:
+                continue
+            a, b = arguments.array(self, left), arguments.array(self, right)
+            if a.ndim != 2 or b.shape != a.shape[:1]:
+                shapes = f"{tuple(a.shape)} and {tuple(b.shape)}"
+                raise ValueError(
+                    f"Polytope: {left} needs a row for each entry of {right}, got shapes {shapes}"
+                )
+            widths.add(a.shape[1])
+        if len(widths) != 1:
+            raise ValueError(f"Polytope: give A_ub, A_eq or both with one width, got widths {sorted(widths)}")
+        try:
+            limits = np.array((None, None) if self.bounds is None else self.bounds, dtype=float)
+            limits = np.broadcast_to(limits, (widths.pop(), 2))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Polytope: bounds must be (lower, upper) pairs, got {self.bounds!r}") from error
+        arguments.store(self, "_limits", np.where(np.isnan(limits), [-np.inf, np.inf], limits))
+
+    @cached_property
+    def _program(self) -> dict[str, Array]:
+        given = {name: getattr(self, name) for name in ("A_ub", "b_ub", "A_eq", "b_eq")}
+        program = {name: to_numpy(value) for name, value in given.items() if value is not None}
+        return {**program, "bounds": vars(self)["_limits"]}
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if math.prod(shape) != len(self._program["bounds"]):
+            raise self._refuse(shape, f"{len(self._program['bounds'])} entries")
+
+    def _vertex(self, direction: Array) -> Array:
+        from scipy.optimize import linprog
+
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        result = linprog(direction, **self._program, method="highs", options=tight)
+        if not result.success:
+            cause = {2: "is empty", 3: "is unbounded"}.get(result.status, f"defeats HiGHS: {result.message}")
+            raise ValueError(f"{self!r} {cause}")
+        return result.x
+
+    def _contains(self, x: Array, error: Array, rtol: float) -> bool:
+        program, (lower, upper) = self._program, self._program["bounds"].T
+        # Near the origin x says nothing about the polytope's size, so the finite bounds have a say.
+        sizes = np.abs(program["bounds"])
+        error = error + rtol * max(np.abs(x).max(), min(1.0, sizes[np.isfinite(sizes)].max(initial=0)))
+        inside = np.all(x >= lower - error) and np.all(x <= upper + error)
+        for kind, size in (("ub", np.positive), ("eq", np.abs)):
+            if f"A_{kind}" in program:
+                a, b = program[f"A_{kind}"], program[f"b_{kind}"]
+                inside = inside and np.all(size(a @ x - b) <= np.abs(a) @ error)
+        return bool(inside)
+
+
+@dataclass(frozen=True, repr=False)
+class FlowPolytope(HostPolytope):
+    """The flows of value `demand` from `source` to `sink` in a directed acyclic graph.
+
+    `edges` lists (tail, head) pairs of integer nodes, and x has an entry for each. A vertex sends
+    everything along one shortest path. Cycles are refused: costs may be negative, and the cheapest simple
+    path is then NP-hard to find.
+    """
+
+    edges: Sequence[tuple[int, int]]
+    source: int
+    sink: int
+    demand: float = option(1.0)
+
+    def __post_init__(self) -> None:
+        arguments.positive(self, "demand")
+        try:
+            edges = tuple((operator.index(tail), operator.index(head)) for tail, head in self.edges)
+            ends = operator.index(self.source), operator.index(self.sink)
+        except (TypeError, ValueError) as error:
+            given = f"edges={self.edges!r}, source={self.source!r}, sink={self.sink!r}"
+            raise ValueError(f"FlowPolytope: nodes must be integers and edges pairs, got {given}") from error
+        for name, value in zip(("edges", "source", "sink"), (edges, *ends), strict=True):
+            arguments.store(self, name, value)
+        self._vertex(np.zeros(len(edges)))  # refuses a graph with a cycle or without a path
+
+    @cached_property
+    def _graph(self) -> tuple[Any, Any, int, int, int]:
+        """Tails, heads, source and sink as places in a topological order, and the number of nodes."""
+        sorter: Any = graphlib.TopologicalSorter({self.source: (), self.sink: ()})
+        for tail, head in self.edges:
+            sorter.add(head, tail)
+        try:
+            place = {node: index for index, node in enumerate(sorter.static_order())}
+        except graphlib.CycleError as error:
+            raise ValueError(
+                f"FlowPolytope: the graph must be acyclic, got the cycle {error.args[1]}"
+            ) from None
+        tails, heads = (np.array([place[edge[end]] for edge in self.edges], dtype=np.int32) for end in (0, 1))
+        return tails, heads, place[self.source], place[self.sink], len(place)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if math.prod(shape) != len(self.edges):
+            raise self._refuse(shape, f"{len(self.edges)} entries, one for each edge")
+
+    def _vertex(self, direction: Array) -> Array:
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import dijkstra
+
+        tails, heads, source, sink, nodes = self._graph
+        # This potential makes costs in [−1, 1] positive and adds the same amount to every path.
+        costs = direction + 2.0 * (heads - tails)
+        # A sparse matrix would add parallel edges up, so keep the cheapest of each.
+        order = np.argsort(costs, kind="stable")
+        pairs, first = np.unique((tails.astype(np.int64) * nodes + heads)[order], return_index=True)
+        kept = order[first]
+        graph = csr_matrix((costs[kept], (tails[kept], heads[kept])), shape=(nodes, nodes))
+        before = dijkstra(graph, indices=source, return_predecessors=True)[1]
+        if before[sink] < 0:
+            raise ValueError(f"FlowPolytope: no path leads from source={self.source} to sink={self.sink}")
+        flow, node = np.zeros(len(costs)), sink
+        while node != source:
+            flow[kept[np.searchsorted(pairs, int(before[node]) * nodes + node)]] = self.demand
+            node = int(before[node])
+        return flow
+
+    def _contains(self, x: Array, error: Array, rtol: float) -> bool:
+        tails, heads, source, sink, nodes = self._graph
+        surplus = np.bincount(heads, x, nodes) - np.bincount(tails, x, nodes)
+        surplus[[source, sink]] += self.demand, -self.demand
+        allowed = np.bincount(heads, error, nodes) + np.bincount(tails, error, nodes) + rtol * self.demand
+        return bool(np.all(x >= -error - rtol * self.demand) and np.all(np.abs(surplus) <= allowed))

@@ -1,0 +1,66 @@
+"""The simplex."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._numerics import divide, fill_level, rows, shrink, top_indices, widest_dtype
+from ._sparse_vertices import SparseVertices
+from ._stacked import Slack, option
+
+
+@dataclass(frozen=True, repr=False)
+class Simplex(SparseVertices):
+    """x ≥ 0 and Σx = radius; with `equality=False`, Σx ≤ radius. A vertex has one non-zero entry."""
+
+    radius: float = 1.0
+    equality: bool = option(True)
+
+    def __post_init__(self) -> None:
+        arguments.positive(self, "radius")
+        if not isinstance(self.equality, bool):
+            raise ValueError(f"Simplex: equality must be True or False, got {self.equality!r}")
+
+    def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        where = top_indices(-direction, 1)
+        least = direction.gather(1, where)
+        values = torch.full_like(least, self.radius)
+        return where, values if self.equality else values * (least < 0)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        flat, error = rows(x), rows(slack.error)
+        excess = flat.sum(1) - self.radius
+        allowed = self.radius * slack.rtol + error.sum(1)
+        deficit = -flat.clamp(max=0).sum(1)
+        return (deficit <= allowed) & ((excess.abs() if self.equality else excess) <= allowed)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        kept = rows(x).clamp(min=0)
+        if self.equality:
+            kept += kept.amax(1, keepdim=True) == 0  # nothing positive is left: take the centre
+        used = kept.sum(1, keepdim=True)
+        return (
+            divide(kept, used if self.equality else used.clamp(min=self.radius)).view(x.shape) * self.radius
+        )
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        if not self.equality:
+            return self.repair_stack(shrink(rows(x).clamp(min=0), self.radius)).view(x.shape)
+        flat = rows(x).to(widest_dtype(x.device))
+        flat = flat - flat.amax(1, keepdim=True)
+        return self.repair_stack((flat - fill_level(flat, self.radius)).to(x.dtype)).view(x.shape)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return rows(x).abs().sum(1) / self.radius
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        size = math.prod(shape)
+        if size > 1:
+            return math.sqrt(2) * self.radius
+        return self.radius if size and not self.equality else 0.0

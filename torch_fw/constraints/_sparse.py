@@ -1,0 +1,98 @@
+"""Balls whose vertices have k non-zero entries or k non-zero filters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._arguments import resolve_k
+from ._balls import L2Ball, NormBall
+from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, top_indices
+from ._sparse_vertices import SparseVertices
+
+
+def k_support_norm(x: Tensor, k: float) -> Tensor:
+    """Return the k-support norm of each row (Argyriou, Foygel and Srebro, 2012)."""
+    k = resolve_k(k, x.shape[1])
+    scale = peak(x)
+    size = divide(x, scale[:, None]).abs_()
+    top, where = size.topk(k, dim=1)
+    # Candidate j keeps the j largest entries and shares the sum of all others among k − j places.
+    tail = top.flip(1).cumsum(1).flip(1) + size.scatter_(1, where, 0.0).sum(1, keepdim=True)
+    head = torch.nn.functional.pad(top[:, :-1].square().cumsum(1), (1, 0))
+    share = tail / torch.arange(k, 0, -1, dtype=x.dtype, device=x.device)
+    return (head + tail * share).masked_fill_(top > share, math.inf).amin(1).sqrt_() * scale
+
+
+@dataclass(frozen=True, repr=False)
+class KBall(NormBall):
+    """A ball with a second argument k: a count if an integer, a share if a float below 1."""
+
+    k: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.count_or_share(self)
+
+    def _largest(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        where = top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
+        return where, direction.gather(1, where)
+
+
+@dataclass(frozen=True, repr=False)
+class KSparsePolytope(SparseVertices, KBall):
+    """‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. A vertex has k entries of ±radius."""
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        flat = rows(x)
+        return torch.maximum(peak(flat), lp_norm(flat, 1) / resolve_k(self.k, flat.shape[1]))
+
+    def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        where, values = self._largest(direction)
+        return where, values.sign_().mul_(-self.radius)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        flat = rows(x)
+        total = self.radius * resolve_k(self.k, flat.shape[1])
+        return self.repair_stack(shrink(flat, total, self.radius)).view(x.shape)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        return 2 * self.radius * math.sqrt(resolve_k(self.k, math.prod(shape)))
+
+
+@dataclass(frozen=True, repr=False)
+class KSupportBall(SparseVertices, KBall):
+    """The convex hull of the points with at most k non-zero entries and ‖x‖₂ ≤ radius."""
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        return k_support_norm(rows(x), self.k)
+
+    def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        where, values = self._largest(direction)
+        return where, L2Ball(self.radius).lmo_stack(values)
+
+
+@dataclass(frozen=True, repr=False)
+class GroupKSupportBall(KBall):
+    """The convex hull of the points with at most k non-zero filters (or rows) and ‖x‖₂ ≤ radius.
+
+    A filter is a slice along the first dimension, and a share k is a share of the filters.
+    """
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        groups = matrices(x)
+        return k_support_norm(lp_norm(groups.flatten(0, 1), 2).view(groups.shape[:2]), self.k)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        groups = matrices(normalized(direction))
+        energy = groups.square().sum(2)
+        where, kept = self._largest(energy)
+        scale = (-self.radius * kept.sum(1, keepdim=True).clamp_(min=1).rsqrt_()).expand_as(kept)
+        return groups.mul_(torch.zeros_like(energy).scatter_(1, where, scale)[..., None]).view(
+            direction.shape
+        )

@@ -1,0 +1,183 @@
+"""The base of our own sets, which answer for a whole stack of tensors at once."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._base import Constraint
+from ._numerics import peak, spread, working_dtype
+from ._walk import Subproblem, Walk
+
+#: Adds each of a list of per-tensor values over all shards.
+Total = Callable[[list[Tensor]], list[Tensor]]
+
+
+class Slack(NamedTuple):
+    """How far outside its set a member may seem to be."""
+
+    error: Tensor  # what storing each entry can have changed it by
+    eps: float  # the precision that the entries were stored with
+    rtol: float  # what arithmetic can have added, as a share of the set's size
+
+    @staticmethod
+    def of(x: Tensor, dtype: torch.dtype | None = None) -> Slack:
+        """Return the slack of `x`, if it was stored in `dtype` (by default its own)."""
+        info = torch.finfo(dtype or x.dtype)
+        size = x.abs().to(working_dtype(x.dtype))
+        if (dtype or x.dtype) == torch.float16:  # the one dtype whose subnormal numbers are in everyday use
+            size.clamp_(min=info.tiny)
+        return Slack(size.mul_(info.eps / 2), info.eps, 1e-9 if info.bits == 64 else 2e-5)
+
+
+class StackedSet(Constraint):
+    """A set whose `*_stack` methods take tensors of one shape, stacked along a new first dimension.
+
+    Stacks are float32 or float64. The public members are those methods on a stack of one, so `PerSlice`
+    and the optimizers get their batching for free. `lmo_stack` must survive non-finite input.
+    """
+
+    @abstractmethod
+    def lmo_stack(self, direction: Tensor) -> Tensor: ...
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        raise self._lacks("contains")
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        """Return members near tensors that may lie outside."""
+        raise self._lacks("repair")
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        raise self._lacks("project")
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        raise self._lacks("usage")
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        """Repair the tensors that lie outside and keep the others."""
+        return torch.where(spread(self.contains_stack(x, slack), x), x, self.repair_stack(x))
+
+    def walk(self, problem: Subproblem) -> Walk:
+        """Start the optimizers' inner loop. A set that knows a short cut overrides this."""
+        return Walk(self.lmo_stack, problem)
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether each entry is bounded on its own, so that `project` is right in any diagonal metric."""
+        return False
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The interval that every entry lies in, if that describes the whole set."""
+        return None
+
+    @property
+    def shardable(self) -> bool:
+        """Whether `walk` and the two `*_shards` methods get by with exchanging scalars."""
+        return False
+
+    def contains_shards(self, stacks: list[Tensor], slacks: list[Slack], total: Total) -> list[Tensor]:
+        """Do `contains_stack` for several stacks, which are shards only if the set is `shardable`."""
+        return [self.contains_stack(x, slack) for x, slack in zip(stacks, slacks, strict=True)]
+
+    def project_shards(self, stacks: list[Tensor], total: Total) -> None:
+        """Project several stacks in place, which are shards only if the set is `shardable`."""
+        for x in stacks:
+            x.copy_(self.project_stack(x))
+
+    def scaled(self, factor: float) -> Constraint:
+        """Return the set with its radius multiplied by `factor`."""
+        this: Any = self
+        if not hasattr(this, "radius"):
+            raise ValueError(f"{self!r} has no radius to scale")
+        return dataclasses.replace(this, radius=this.radius * factor)
+
+    def supports(self, member: str) -> bool:
+        name = member if member == "diameter" else f"{member}_stack"
+        return getattr(type(self), name) is not getattr(StackedSet, name)
+
+    def lmo(self, direction: Tensor) -> Tensor:
+        return self._apply(self.lmo_stack, direction)
+
+    def contains(self, x: Tensor) -> bool:
+        stack = self._stack(x)
+        if x.numel() == 0:
+            return True
+        with torch.autocast(_autocast_device(x), enabled=False):
+            return bool(peak(stack).isfinite()) and bool(self.contains_stack(stack, Slack.of(stack, x.dtype)))
+
+    def repair(self, x: Tensor) -> Tensor:
+        if self.contains(x):
+            return x
+        return self._apply(lambda stack: self.mend_stack(stack, Slack.of(stack)), x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._apply(self.project_stack, x)
+
+    def usage(self, x: Tensor) -> float:
+        return float(self.usage_stack(self._stack(x))) if x.numel() else 0.0
+
+    def _stack(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            raise TypeError(
+                f"{self!r} takes a real floating-point tensor, got {getattr(x, 'dtype', type(x))}"
+            )
+        self.check_shape(x.shape)
+        return x.detach().to(working_dtype(x.dtype)).contiguous()[None]
+
+    def _apply(self, method: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Run a stack method on one tensor. Non-finite input gives NaN, not an answer that looks right."""
+        stack = self._stack(x)
+        if x.numel() == 0:
+            return torch.empty_like(x)
+        with torch.autocast(_autocast_device(x), enabled=False):
+            return method(stack).add_(spread(peak(stack) * 0, stack))[0].to(x.dtype)
+
+    def _refuse(self, shape: Sequence[int], wanted: str) -> ValueError:
+        return ValueError(f"{self!r} needs {wanted}, got shape {tuple(shape)}")
+
+    def __repr__(self) -> str:
+        this: Any = self
+        shown = [
+            f"{field.name}={_show(value)}"
+            for field in dataclasses.fields(this)
+            for value in [getattr(self, field.name)]
+            if field.init and (field.repr or isinstance(value, Tensor) or value != field.default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class HoldsTensors(StackedSet):
+    """Equality for a set whose arguments may be tensors, which `==` would compare entry by entry."""
+
+    def _key(self) -> tuple[object, ...]:
+        """Return what equality compares: the arguments, with tensors counted by identity."""
+        this: Any = self
+        values = [getattr(self, field.name) for field in dataclasses.fields(this)]
+        return type(self), *(
+            ("tensor", id(value)) if isinstance(value, Tensor) else value for value in values
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HoldsTensors) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+def _show(value: object) -> str:
+    return f"<tensor of shape {tuple(value.shape)}>" if isinstance(value, Tensor) else repr(value)
+
+
+def _autocast_device(x: Tensor) -> str:
+    return x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
+
+
+def option(default: Any) -> Any:
+    """Declare a dataclass field that `repr` shows only when it differs from its default."""
+    return dataclasses.field(default=default, repr=False)

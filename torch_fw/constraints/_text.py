@@ -1,0 +1,95 @@
+"""The string form of a set. It is parsed as a literal and never evaluated."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import functools
+import inspect
+import math
+import sys
+
+from ._base import Constraint
+
+_LONGEST = 1_000_000
+
+
+def catalogue() -> dict[str, type[Constraint]]:
+    """Return the sets that a string can name: those that this package exports."""
+    return {
+        name: kind
+        for name, kind in vars(sys.modules[__package__]).items()
+        if inspect.isclass(kind) and issubclass(kind, Constraint) and not inspect.isabstract(kind)
+    }
+
+
+def parse_constraint(constraint: Constraint | str) -> Constraint:
+    """Return the set that a string such as `"LinfBall(radius=10.0)"` names. A set passes through."""
+    if isinstance(constraint, Constraint):
+        return constraint
+    if not isinstance(constraint, str):
+        raise TypeError(f"a set must be a Constraint or a string like 'LinfBall(1.0)', got {constraint!r}")
+    return _parse(constraint)
+
+
+def to_text(constraint: Constraint) -> str | None:
+    """Return the string that rebuilds the set, or None if it holds tensors or user code."""
+    text = repr(constraint)
+    try:
+        rebuilt = _parse(text)
+    except ValueError:
+        return None
+    return text if type(rebuilt) is type(constraint) and rebuilt == constraint else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _parse(text: str) -> Constraint:
+    unreadable = ValueError(f"cannot read the set {text[:200]!r}: write it like 'LinfBall(radius=1.0)'")
+    if len(text) > _LONGEST:
+        raise unreadable
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+        if isinstance(node, ast.Name):
+            _look_up(node.id)
+        if not isinstance(node, ast.Call):
+            raise unreadable
+        return _build(node)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError):
+        raise unreadable from None
+
+
+def _look_up(name: str) -> type[Constraint]:
+    known = catalogue()
+    if name not in known:
+        by_lower_case = {each.lower(): each for each in known}
+        near = difflib.get_close_matches(name.lower(), by_lower_case, 1)
+        hint = f"did you mean {by_lower_case[near[0]]}?" if near else f"choose from {', '.join(known)}"
+        raise ValueError(f"unknown set {name!r}: {hint}")
+    return known[name]
+
+
+def _build(call: ast.Call) -> Constraint:
+    kind = _look_up(ast.unparse(call.func).removeprefix("fw."))
+    values = [_literal(node) for node in call.args]
+    named = {keyword.arg or "**": _literal(keyword.value) for keyword in call.keywords}
+    try:
+        inspect.signature(kind).bind(*values, **named)
+    except TypeError as error:
+        raise ValueError(f"cannot build {ast.unparse(call)}: {error}") from None
+    return kind(*values, **named)
+
+
+def _literal(node: ast.expr) -> object:
+    if isinstance(node, ast.Call):
+        return _build(node)
+    if isinstance(node, (ast.List, ast.Tuple)):
+        return tuple(map(_literal, node.elts))
+    if isinstance(node, ast.Constant):
+        return node.value
+    if isinstance(node, ast.Name) and node.id in ("inf", "nan"):
+        return getattr(math, node.id)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, (ast.USub, ast.UAdd)):
+        value = _literal(node.operand)
+        if isinstance(value, (int, float)):
+            return -value if isinstance(node.op, ast.USub) else value
+    raise ValueError(f"the arguments of a set must be literals or sets, got {ast.unparse(node)!r}")
