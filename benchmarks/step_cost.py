@@ -1,0 +1,177 @@
+"""The cost of `step()` against AdamW, measured side by side.
+
+python benchmarks/step_cost.py [--device cuda] [--models cnn resnet50 gpt2] [--threads 1 2]
+"""
+
+import argparse
+import time
+from functools import partial
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_fw as fw
+
+BOX = {"constraint": fw.LinfBall(10.0)}
+SLIDING = {**BOX, "inner_tol": 0}  # so that all four inner steps run
+CONTENDERS = {
+    "AdamW(fused)": partial(torch.optim.AdamW, fused=True),
+    "AdamW": torch.optim.AdamW,
+    "StochasticFW": partial(fw.StochasticFW, **BOX),
+    "StochasticFW(fused)": partial(fw.StochasticFW, **BOX, fused=True),
+    "DCFW": partial(fw.DCFW, **SLIDING),
+    "DCFW(fused)": partial(fw.DCFW, **SLIDING, fused=True),
+    "AdamFW": partial(fw.AdamFW, **SLIDING),
+    "AdamFW(fused)": partial(fw.AdamFW, **SLIDING, fused=True),
+    "DCFW(projection, fused)": partial(fw.DCFW, **BOX, subproblem="projection", fused=True),
+    "AdamFW(projection, fused)": partial(fw.AdamFW, **BOX, subproblem="projection", fused=True),
+    "DCFW on L2Ball": partial(fw.DCFW, constraint=fw.L2Ball(1e3), inner_tol=0),
+    "DCFW on L1Ball": partial(fw.DCFW, constraint=fw.L1Ball(1e7), inner_tol=0),
+}
+
+
+def shapes_of(name):
+    if name == "gpt2":
+        block = [(768,)] * 6 + [(768, 2304), (2304,), (768, 768), (768, 3072), (3072,), (3072, 768)]
+        return [(50257, 768), (1024, 768), (768,), (768,), *block * 12]
+    from torchvision.models import resnet50
+
+    from torch_fw.recipes.models import paper_cnn
+
+    with torch.device("meta"):
+        return [p.shape for p in (paper_cnn(10) if name == "cnn" else resnet50()).parameters()]
+
+
+def build(make, gradients):
+    params = [torch.nn.Parameter(torch.randn_like(g) * 0.02) for g in gradients]
+    for param, gradient in zip(params, gradients, strict=True):
+        param.grad = gradient
+    return make(params)
+
+
+def seconds(work, device):
+    wait = (lambda: None) if device.type == "cpu" else torch.accelerator.synchronize
+    wait()
+    start = time.perf_counter()
+    work()
+    wait()
+    return time.perf_counter() - start
+
+
+def least_times(works, device, rounds):
+    """Interleave the works, and return the least time of each. A first call warms the cache."""
+    least = dict.fromkeys(works, float("inf"))
+    for _ in range(rounds):
+        for name, work in works.items():
+            least[name] = min(least[name], seconds(work, device), seconds(work, device))
+    return least
+
+
+class Census(TorchDispatchMode):
+    """Counts operator calls, and follows the bytes of the tensors that they create."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.peak, self.live = 0, 0, {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.calls += not func.is_view
+        if not func.is_view and not func._schema.is_mutable:
+            for tensor in result if isinstance(result, (list, tuple)) else [result]:
+                if isinstance(tensor, torch.Tensor):
+                    storage = tensor.untyped_storage()
+                    self.live[torch.multiprocessing.reductions.StorageWeakRef(storage)] = storage.nbytes()
+            self.live = {ref: size for ref, size in self.live.items() if not ref.expired()}
+            self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
+def census(optimizer):
+    """Return a step's operator calls, and its bytes beyond the state: temporaries and kept scratch."""
+    with Census() as seen:
+        optimizer.step()
+    kept = optimizer._memory.scratch.nbytes if hasattr(optimizer, "_memory") else 0
+    return seen.calls, seen.peak + kept
+
+
+def compare(model, arguments, device):
+    gradients = [torch.randn(shape, device=device) * 1e-3 for shape in shapes_of(model)]
+    largest = max(g.nbytes for g in gradients)
+    print(f"\n{model}: {sum(g.numel() for g in gradients):,} weights in {len(gradients)} tensors")
+    print(f"{'':27}threads      ms  × fused  × default   calls  extra memory / largest tensor  first step")
+    baselines = {name: build(CONTENDERS[name], gradients) for name in ("AdamW(fused)", "AdamW")}
+    ours = [name for name in CONTENDERS if name not in baselines and arguments.only in name]
+    # A few at a time beside the baselines, so that GPT-2 fits in memory.
+    for start in range(0, len(ours), 5):
+        optimizers, first = dict(baselines), {}
+        for name in ours[start : start + 5]:
+            begin = time.perf_counter()
+            optimizers[name] = build(CONTENDERS[name], gradients)
+            optimizers[name].step()
+            first[name] = f"{time.perf_counter() - begin:.2f} s"
+        for threads in arguments.threads:
+            torch.set_num_threads(threads)
+            rounds = {"cnn": 30, "resnet50": 6, "gpt2": 2}[model]
+            least = least_times({name: each.step for name, each in optimizers.items()}, device, rounds)
+            for name in least if start == 0 else first:
+                calls, extra = census(optimizers[name])
+                print(
+                    f"{name:27}{threads:7}{least[name] * 1e3:8.1f}{least[name] / least['AdamW(fused)']:9.2f}"
+                    f"{least[name] / least['AdamW']:11.2f}{calls:8}{extra / largest:31.1f}  {first.get(name, '')}"
+                )
+
+
+def share_of_training(device):
+    from torch_fw.recipes.models import paper_cnn
+
+    model = paper_cnn(10).to(device)
+    images, labels = torch.randn(256, 3, 32, 32, device=device), torch.randint(10, (256,), device=device)
+
+    def backward(fast):
+        model.zero_grad()
+        with torch.autocast(device.type, torch.bfloat16, enabled=fast):
+            torch.nn.functional.cross_entropy(model(images), labels).backward()
+
+    for fast in (False, True):
+        if fast:
+            model, images = (each.to(memory_format=torch.channels_last) for each in (model, images))
+        works = {"backward": partial(backward, fast), "AdamW": torch.optim.AdamW(model.parameters()).step}
+        for kind in (fw.StochasticFW, fw.DCFW, fw.AdamFW):
+            works[kind.__name__] = kind(model.parameters(), lr=1e-3, **BOX).step
+        least = least_times(works, device, 4)
+        rest = least.pop("backward")
+        shares = ", ".join(f"{name} {own / (own + rest):.1%}" for name, own in least.items())
+        print(f"\nShare of a CIFAR-10 step ({'bfloat16, channels_last' if fast else 'float32'}): {shares}")
+
+
+def scaling(device):
+    print(
+        "\nTime for ten times the size (20 tensors of 10⁶ → 10⁷), and ten times the tensors (200 → 2000 of 10³)"
+    )
+    cases = {"small": (20, 10**6), "large": (20, 10**7), "few": (200, 1000), "many": (2000, 1000)}
+    gradients = {case: list(torch.randn(shape, device=device) * 1e-3) for case, shape in cases.items()}
+    for name in ("AdamW(fused)", "AdamW", "StochasticFW", "DCFW", "DCFW(fused)"):
+        least = least_times(
+            {case: build(CONTENDERS[name], g).step for case, g in gradients.items()}, device, 2
+        )
+        print(f"{name:27}{least['large'] / least['small']:6.1f}{least['many'] / least['few']:6.1f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--models", nargs="*", default=["cnn", "resnet50", "gpt2"])
+    parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--only", default="", help="keep the optimizers whose name holds this")
+    parser.add_argument("--extras", nargs="*", default=["share", "scaling"], choices=["share", "scaling"])
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    for model in arguments.models:
+        compare(model, arguments, arguments.device)
+    for extra in arguments.extras:
+        {"share": share_of_training, "scaling": scaling}[extra](arguments.device)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""Checks on a parameter group: its options, and whether its set suits them and its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ..constraints import Constraint, parse_constraint
+from ..constraints._adapter import as_stacked
+
+Group = dict[str, Any]
+
+#: The layout of state dicts. Raise it, and migrate in `_state_dict.decode`, whenever that changes.
+FORMAT = 1
+
+
+class _Required:
+    def __repr__(self) -> str:
+        return "<required unless every group names one>"
+
+
+REQUIRED: Any = _Required()
+
+
+def _number(value: Any, below: float) -> bool:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < below
+
+
+def _one_of(*choices: object) -> tuple[Callable[[Any], bool], str]:
+    return choices.__contains__, " or ".join(map(repr, choices))
+
+
+_FINITE = (lambda value: _number(value, math.inf), "a finite number that is not negative")
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "lr": _FINITE,
+    "eps": _FINITE,
+    "momentum": (lambda value: _number(value, 1), "in [0, 1)"),
+    "betas": (
+        lambda pair: hasattr(pair, "__len__") and len(pair) == 2 and all(_number(beta, 1) for beta in pair),
+        "two numbers in [0, 1)",
+    ),
+    "max_inner_steps": (
+        lambda value: isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1,
+        "a positive integer",
+    ),
+    "inner_tol": (lambda value: value == "adaptive" or _number(value, 1), "in [0, 1) or 'adaptive'"),
+    "rescale": _one_of("gradient", "diameter", None),
+    "subproblem": _one_of("frank_wolfe", "projection"),
+    "infeasible": _one_of("repair", "raise"),
+    "maximize": _one_of(False, True),
+    "fused": _one_of(False, True),
+    "centered": _one_of(False, True),
+    "format": (lambda value: value == FORMAT, f"{FORMAT}, the only one that this torch_fw reads"),
+}
+
+
+def check_option(name: str, value: object) -> None:
+    if name in _RULES and not _RULES[name][0](value):
+        raise ValueError(f"{name} must be {_RULES[name][1]}, got {value!r}")
+
+
+def constraint_of(group: Group) -> Constraint | None:
+    """Return the group's set. The string form may turn up in a group at any time."""
+    return None if group["constraint"] is None else parse_constraint(group["constraint"])
+
+
+def parameter_name(group: Group, group_index: int, index: int) -> str:
+    names = group.get("param_names")
+    return names[index] if names else f"param_groups[{group_index}][{index}]"
+
+
+def describe(group: Group, group_index: int, index: int) -> str:
+    param = group["params"][index]
+    shape = "" if is_lazy(param) else f" of shape {tuple(param.shape)}"
+    return f"parameter {parameter_name(group, group_index, index)}{shape}"
+
+
+def check_group(group: Group, group_index: int, defaults: Group) -> None:
+    """Raise `ValueError` for anything that would go wrong in a step."""
+    for name in defaults:
+        check_option(name, group.get(name))
+    if "constraint" not in group:
+        first = f", which holds {describe(group, group_index, 0)}," if group["params"] else ""
+        raise ValueError(
+            f"group {group_index}{first} has no constraint: name a set for it or for the optimizer, "
+            "or pass constraint=None to leave it free"
+        )
+    constraint = constraint_of(group)
+    if constraint is not None:
+        _check_members(constraint, {name: group.get(name) for name in defaults})
+    for index, param in enumerate(group["params"]):
+        try:
+            _check_parameter(param, constraint)
+        except ValueError as error:
+            raise ValueError(f"{describe(group, group_index, index)}: {error}") from None
+
+
+def _check_members(constraint: Constraint, options: Group) -> None:
+    needs = [("rescale", "diameter", "diameter"), ("subproblem", "projection", "project")]
+    for name, value, member in [*needs, ("infeasible", "raise", "contains")]:
+        if options.get(name) == value and not constraint.supports(member):
+            raise ValueError(f"{name}={value!r} needs {member}(), which {constraint!r} lacks")
+    if (
+        options.get("subproblem") == "projection"
+        and "eps" in options
+        and not as_stacked(constraint).entrywise
+    ):
+        raise ValueError(
+            f"subproblem='projection' in an adaptive metric is exact only on a box, got {constraint!r}: "
+            "use subproblem='frank_wolfe', or DCFW"
+        )
+
+
+def _check_parameter(param: Tensor, constraint: Constraint | None) -> None:
+    if param.is_complex():
+        raise ValueError(f"complex dtypes are not supported, got {param.dtype}; store its view_as_real")
+    if constraint is None or is_lazy(param):
+        return
+    if getattr(param, "_is_flat_param", False) or getattr(param, "_fsdp_flattened", False):
+        raise ValueError(
+            "FullyShardedDataParallel has flattened it, so a set for each tensor has no meaning; "
+            "use torch.distributed.fsdp.fully_shard (FSDP2)"
+        )
+    constraint.check_shape(param.shape)

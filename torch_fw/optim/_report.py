@@ -1,0 +1,89 @@
+"""Diagnostics, computed only when asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint
+from ..constraints._matrix import MatrixBall, Spectrahedron
+from ..constraints._numerics import working_dtype
+from ._options import constraint_of, parameter_name
+from ._sharding import whole
+
+#: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
+#: what they do not use, but never to exactly zero.
+NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class ParameterReport:
+    """One parameter. For a centred set the figures are those of its change. None means "not known"."""
+
+    name: str
+    shape: tuple[int, ...]
+    constraint: Constraint | None
+    #: The share of the radius in use; 1 − usage is the relative distance to the boundary.
+    usage: float | None
+    #: The share of entries below 1% of the largest.
+    sparsity: float
+    #: For a matrix set, the number of singular values above 1% of the largest.
+    rank: int | None
+    #: The Frank-Wolfe gap ⟨m, x − lmo(m)⟩ at the start of the last step.
+    gap: float | None
+    #: The moves that the last step made.
+    inner_steps: int | None
+
+
+class Report(tuple[ParameterReport, ...]):
+    """A tuple of `ParameterReport`s that prints as a table."""
+
+    def __repr__(self) -> str:
+        formats = {"usage": ".1%", "sparsity": ".1%", "rank": "d", "gap": ".3g", "inner_steps": "d"}
+        table = [["name", "shape", "set", *formats]]
+        for row in self:
+            figures = [(getattr(row, name), form) for name, form in formats.items()]
+            cells = ["-" if value is None else format(value, form) for value, form in figures]
+            table.append([row.name, "×".join(map(str, row.shape)), repr(row.constraint), *cells])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
+
+
+@torch.no_grad()
+def report(optimizer: torch.optim.Optimizer) -> Report:
+    """Describe each parameter and its last step. With sharded parameters, call it on every rank."""
+    inner: Any = optimizer
+    while hasattr(inner, "optimizer") or hasattr(inner, "optim"):  # Accelerate, Lightning and ZeRO wrap us
+        inner = inner.optimizer if hasattr(inner, "optimizer") else inner.optim
+    if not hasattr(inner, "_memory"):
+        raise TypeError(f"report takes a torch_fw optimizer, got {type(inner).__name__}")
+    last: dict[Tensor, tuple[float, int]] = {}
+    for record in inner._memory.records:
+        gaps, moves = (
+            (record.gap / record.correction).tolist(),
+            torch.stack(record.moves).sum(0).long().tolist(),
+        )
+        last.update(zip(record.params, zip(gaps, moves, strict=True), strict=True))
+
+    found = []
+    for group_index, group in enumerate(inner.param_groups):
+        constraint = constraint_of(group)
+        for index, param in enumerate(group["params"]):
+            x = whole(param).to(working_dtype(param.dtype))
+            if group["centered"]:
+                x = x - whole(inner.state.get(param, {}).get("center", param))
+            usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
+            rank = None
+            if isinstance(constraint, (MatrixBall, Spectrahedron)) and x.isfinite().all():
+                rank = _count_large(torch.linalg.svdvals(x.flatten(1)))
+            sparsity = 1 - _count_large(x) / max(1, x.numel())
+            name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
+            found.append(ParameterReport(name, tuple(x.shape), constraint, usage, sparsity, rank, *step))
+    return Report(found)
+
+
+def _count_large(x: Tensor) -> int:
+    return int((x.abs() > NEGLIGIBLE * x.abs().max()).sum()) if x.numel() else 0

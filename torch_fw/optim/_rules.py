@@ -1,0 +1,132 @@
+"""Assigns sets to a model's parameters by name or by predicate."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint, parse_constraint
+from ..constraints._adapter import as_stacked
+from ._options import Group
+from ._sharding import whole
+
+Match = str | Callable[[str, Tensor], bool]
+
+
+class Rule:
+    """Gives a set, and any other optimizer options, to the parameters that it matches.
+
+    Args:
+        match: A name, a shell pattern such as `"*.weight"`, or a predicate of (name, parameter).
+        constraint: A set, its string form, or None to leave the parameters free.
+        diameter: Scale the set to this Euclidean diameter, for each parameter.
+        relative: Scale the set to this multiple of each parameter's present norm, in the set's own norm.
+            An all-zero parameter has no size to go by, and gets the set as written.
+        **options: Group options, such as `lr` or `centered=True`.
+    """
+
+    def __init__(
+        self,
+        match: Match,
+        constraint: Constraint | str | None,
+        *,
+        diameter: float | None = None,
+        relative: float | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(match, str) and not callable(match):
+            raise ValueError(f"a rule matches by a pattern or a predicate, got {match!r}")
+        self.match, self.diameter, self.relative, self.options = match, diameter, relative, options
+        self.constraint = None if constraint is None else parse_constraint(constraint)
+        if diameter is not None and relative is not None:
+            raise ValueError(f"rule {match!r}: give one of diameter={diameter} and relative={relative}")
+        for name, value, member in (("diameter", diameter, "diameter"), ("relative", relative, "usage")):
+            if value is None:
+                continue
+            if not isinstance(value, (int, float)) or not 0 < value < math.inf:
+                raise ValueError(f"rule {match!r}: {name} must be a positive finite number, got {value!r}")
+            if self.constraint is None or not self.constraint.supports(member):
+                raise ValueError(
+                    f"rule {match!r}: {name} needs a set with {member}(), got {self.constraint!r}"
+                )
+
+    def matches(self, name: str, param: Tensor) -> bool:
+        if not isinstance(self.match, str):
+            return bool(self.match(name, param))
+        # torch.compile and DDP prefix the names of the model that they wrap.
+        bare = name.replace("_orig_mod.", "")
+        return any(fnmatchcase(each, self.match) for each in (name, bare, bare.removeprefix("module.")))
+
+    def constraint_for(self, name: str, param: Tensor) -> Constraint | None:
+        if self.constraint is None:
+            return None
+        try:
+            self.constraint.check_shape(param.shape)
+            factor = 0.0
+            if self.diameter is not None:
+                factor = self.diameter / (self.constraint.diameter(param.shape) or math.inf)
+            elif self.relative is not None:
+                factor = self.relative * self.constraint.usage(whole(param.detach()))
+            return as_stacked(self.constraint).scaled(factor) if factor else self.constraint
+        except ValueError as error:
+            raise ValueError(f"parameter {name} of shape {tuple(param.shape)}: {error}") from None
+
+
+def parameter_groups(
+    model: torch.nn.Module, rules: Iterable[Rule | tuple[Match, Any]] | Mapping[Match, Any]
+) -> list[Group]:
+    """Return optimizer groups for the model's trainable parameters. The first matching rule wins.
+
+    `rules` holds `Rule`s or (match, set) pairs, or maps matches to sets. In place of a set may stand a dict
+    of `Rule`'s arguments. Parameters that no rule matches form a last group, which takes the optimizer's own
+    `constraint`. A rule that gets no parameter is an error.
+    """
+    listed = [_as_rule(rule) for rule in (rules.items() if isinstance(rules, Mapping) else rules)]
+    aliases: dict[Tensor, list[str]] = {}  # a tied weight answers to each of its names
+    for name, param in model.named_parameters(remove_duplicate=False):
+        aliases.setdefault(param, []).append(name)
+
+    left = {param: names for param, names in aliases.items() if param.requires_grad}
+    groups: list[Group] = []
+    for rule in listed:
+        matched = [
+            param for param, names in aliases.items() if any(rule.matches(name, param) for name in names)
+        ]
+        taken = [(left.pop(param)[0], param) for param in matched if param in left]
+        if not taken:
+            raise ValueError(_no_match(rule, [aliases[param][0] for param in matched], aliases.values()))
+        # Scaled sets get a group each, so that the groups do not depend on the weights' values.
+        scales = rule.diameter is not None or rule.relative is not None
+        for members in [[each] for each in taken] if scales else [taken]:
+            constraints = [rule.constraint_for(*member) for member in members]
+            groups.append({**_named(members), **rule.options, "constraint": constraints[0]})
+    if left:
+        groups.append(_named([(names[0], param) for param, names in left.items()]))
+    return groups
+
+
+def _named(members: list[tuple[str, Tensor]]) -> Group:
+    return {"params": [param for _, param in members], "param_names": [name for name, _ in members]}
+
+
+def _as_rule(rule: Any) -> Rule:
+    if isinstance(rule, Rule):
+        return rule
+    if not isinstance(rule, (tuple, list)) or len(rule) != 2:
+        raise ValueError(f"a rule is a Rule or a (match, set) pair, got {rule!r}")
+    match, given = rule
+    return Rule(match, **given) if isinstance(given, Mapping) else Rule(match, given)
+
+
+def _no_match(rule: Rule, matched: list[str], aliases: Iterable[list[str]]) -> str:
+    if matched:
+        return f"rule {rule.match!r} matches only parameters that are frozen or already taken: {matched[:5]}"
+    names = [name for each in aliases for name in each]
+    near = difflib.get_close_matches(rule.match, names, 5, 0) if isinstance(rule.match, str) else names[:5]
+    return f"rule {rule.match!r} matches no parameter; the nearest names are {', '.join(near)}"
