@@ -12,6 +12,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from ._cache import cache_folder
+
 _FLAGS = [
     "-std=c++17",
     "-O3",
@@ -32,12 +34,6 @@ _TUNINGS = [
 
 class BuildError(RuntimeError):
     """There is no working C++ compiler."""
-
-
-def cache_folder() -> Path:
-    """Return `$TORCH_FW_CACHE`, or else `torch_fw` in the user's cache folder."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_fw"
-    return Path(os.environ.get("TORCH_FW_CACHE") or default)
 
 
 def _processor() -> str:

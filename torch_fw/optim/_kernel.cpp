@@ -16,7 +16,7 @@ struct Options {  // keep in step with _Options in _kernel.py
   int64_t method, cap, threads, is_double;
 };
 
-struct Slot {  // keep in step with Kernel._call in _kernel.py
+struct Slot {  // keep in step with Kernel._slot in _kernel.py
   int64_t size;
   void *x, *g, *m, *v, *tolerance;
   float *step;
@@ -55,17 +55,18 @@ template <class Pass> Sums over_chunks(int64_t size, int64_t threads, Pass pass)
 }
 
 template <class T, bool Momentum, bool Metric> struct Step {
-  T *x, *m, *v;
+  T *x, *m, *v, *kept_h;  // H is kept, since a square root in every pass costs more than reading it
   const T *g, *r0;  // r0, times r0_sign, is the subproblem's gradient at x
-  T sign, r0_sign, lower, upper, middle, blend, decay, weight, eps;
+  T sign, r0_sign, lower, upper, middle, half, blend, decay, weight, eps;
   T step[kReplay], step_over_lr[kReplay];
 
   T metric(T squares) const {
     const T h = std::sqrt(squares) + eps, most = std::numeric_limits<T>::max() * T(1e-8);
     return h > most ? most : h;
   }
-  T offset(T y, T r) const { return y - (r > 0 ? lower : r < 0 ? upper : middle); }
-  T clamp(T y) const { return y < lower ? lower : y > upper ? upper : y; }  // keeps NaN
+  // y - lmo(r). The passes are bound by the length of this chain, and copysign makes it the shortest.
+  T offset(T y, T r) const { return (y - middle) + (r != 0 ? std::copysign(half, r) : T(0)); }
+  T clamp(T y) const { return std::min(std::max(y, lower), upper); }  // keeps NaN
 
   // Updates the averages of entry i, and gives m and H.
   void average(int64_t i, T &r, T &h) const {
@@ -76,7 +77,7 @@ template <class T, bool Momentum, bool Metric> struct Step {
   }
 
   template <int Moves> void replay(int64_t i, T &y, T &r, T &h) const {
-    y = x[i], r = r0_sign * r0[i], h = Metric ? metric(v[i]) : T(1);
+    y = x[i], r = r0_sign * r0[i], h = Metric ? kept_h[i] : T(1);
 #pragma GCC unroll 4
     for (int k = 0; k < Moves; ++k) {
       const T d = offset(y, r);
@@ -93,6 +94,7 @@ template <class T, bool Momentum, bool Metric> struct Step {
     for (int64_t i = begin; i < end; ++i) {
       T r, h;
       s.average(i, r, h);
+      if (Metric) s.kept_h[i] = h;
       const T d = s.offset(s.x[i], r);
       gap += r * d, curvature += h * d * d, size += Squared ? r * r : std::abs(r);
     }
@@ -157,8 +159,10 @@ int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
   const double lr = o.lr * root / correction;
   Step<T, Momentum, Metric> s{};
   s.x = (T *)slot.x, s.m = (T *)slot.m, s.v = (T *)slot.v, s.g = (T *)slot.g;
+  s.kept_h = scratch;
+  if (Metric) scratch += slot.size;
   s.sign = o.sign, s.r0 = Momentum ? s.m : s.g, s.r0_sign = Momentum ? 1 : o.sign;
-  s.lower = o.lower, s.upper = o.upper, s.middle = (o.lower + o.upper) / 2;
+  s.lower = o.lower, s.upper = o.upper, s.middle = (o.lower + o.upper) / 2, s.half = (o.upper - o.lower) / 2;
   s.blend = 1 - o.beta, s.decay = o.decay, s.weight = o.weight, s.eps = o.eps * root;
   auto pass = [&](auto body) { return over_chunks(slot.size, o.threads, body); };
 
@@ -216,7 +220,8 @@ template <class T> int64_t dispatch(const Options &o, const Slot &slot, void *sc
 
 }  // namespace
 
-// `scratch` has room for the largest tensor if the cap exceeds kReplay. `report` has two entries a slot.
+// `scratch` has room for the largest tensor once for a metric, and once more if the cap exceeds kReplay.
+// `report` has two entries for each slot.
 extern "C" int64_t fw_step(const Options *options, const Slot *slots, int64_t count, void *scratch, double *report) {
   int64_t calls = 0;
   for (int64_t i = 0; i < count; ++i)

@@ -146,7 +146,7 @@ class Kernel:
     def _call(self, params: list[Tensor], slots: list[int], dtype: torch.dtype) -> None:
         options, table = self._options, array.array("Q", slots)
         options.is_double = dtype == torch.float64
-        room = max(slots[::7]) if options.cap > _REPLAY else 0
+        room = max(slots[::7]) * ((options.cap > _REPLAY) + bool(self._names[1]))
         scratch = self._scratch.take((room,), dtype, params[0].device)
         report = torch.empty(len(params), 2, dtype=torch.float64, device="cpu")
         self.oracle_calls += _function()(

@@ -61,9 +61,9 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
-def check_option(name: str, value: object) -> None:
+def check_option(name: str, value: object, shown_as: str = "") -> None:
     if name in _RULES and not _RULES[name][0](value):
-        raise ValueError(f"{name} must be {_RULES[name][1]}, got {value!r}")
+        raise ValueError(f"{shown_as or name} must be {_RULES[name][1]}, got {value!r}")
 
 
 def constraint_of(group: Group) -> Constraint | None:

@@ -1,0 +1,1 @@
+"""Ready training runs. Everything here needs the `recipes` extra."""

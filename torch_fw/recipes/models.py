@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 from torch import nn
 
+from .schema import ModelConfig
+
 
 def paper_cnn(
     classes: int, channels: Sequence[int] = (32, 64), size: int = 32, inputs: int = 3, dropout: float = 0.01
@@ -45,3 +47,12 @@ def mlp(classes: int, shape: Sequence[int], hidden: Sequence[int], dropout: floa
     layers["drop"] = nn.Dropout(dropout)
     layers["head"] = nn.Linear(inputs, classes)
     return nn.Sequential(layers)
+
+
+def build_model(config: ModelConfig, shape: Sequence[int], classes: int) -> nn.Module:
+    """Return the recipe's network for examples of this shape."""
+    if config.name != "cnn":
+        return mlp(classes, shape, config.hidden if config.name == "mlp" else [], config.dropout)
+    if shape[-1] >> len(config.channels) == 0:
+        raise ValueError(f"model.channels={config.channels} halves {shape[-1]}-pixel images too often")
+    return paper_cnn(classes, config.channels, shape[-1], shape[0], config.dropout)

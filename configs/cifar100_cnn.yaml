@@ -1,0 +1,15 @@
+# The CIFAR-100 CNN of Maskan et al. (2025), section 5.2. optimizer.name=frank_wolfe gives its baseline.
+epochs: 100
+batch_size: 256
+data:
+  name: cifar100
+model:
+  name: cnn
+  channels: [32, 64, 128]  # the paper gives three blocks but not their widths
+  dropout: 0.01
+optimizer:
+  name: dcfw  # its default lr of 0.1 is the paper's L = 10
+  constraint: LinfBall(radius=10.0)
+  momentum: 0
+  inner_tol: adaptive
+  max_inner_steps: 10000

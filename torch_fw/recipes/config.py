@@ -1,0 +1,108 @@
+"""Turns a recipe and `key=value` overrides into a typed `Config`."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from .._text_files import read_text
+from . import _yaml
+from .schema import Config, RuleConfig, nearest
+
+_LARGEST_FILE = 1_000_000
+
+
+def recipe_path(recipe: str | Path) -> Path:
+    """Return the file of a shipped recipe's name, or of a path."""
+    shipped = {path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))}
+    if str(recipe) in shipped:
+        return shipped[str(recipe)]
+    path = Path(recipe).expanduser()
+    if not path.is_file():
+        raise ValueError(f"{str(recipe)!r} is neither a recipe nor a file: {nearest(path.stem, shipped)}")
+    return path
+
+
+def load_config(recipe: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """Return the checked config, or raise `ValueError` naming the key and the value."""
+    path = recipe_path(recipe)
+    values = _yaml.parse(read_text(path, _LARGEST_FILE), path)
+    if not isinstance(values, dict):
+        raise ValueError(f"{path} must hold 'key: value' lines, got {values!r:.60}")
+    for override in overrides:
+        _override(values, override)
+    _check_keys(values, dataclasses.asdict(Config()), "")
+    try:
+        config = cast(Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), _inert(values))))
+    except OmegaConfBaseException as error:
+        raise ValueError(f"{error.full_key or path}: {str(error).splitlines()[0]}") from None
+    config.check()
+    return config
+
+
+def to_yaml(config: Config) -> str:
+    return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+
+
+def flatten(config: Config) -> dict[str, Any]:
+    """Return the values by dotted key."""
+    return _flatten(dataclasses.asdict(config))
+
+
+def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def _override(values: dict[str, Any], override: str) -> None:
+    key, equals, text = override.partition("=")
+    if not equals or not key:
+        raise ValueError(f"an override is written key=value, got {override!r}")
+    *sections, last = key.split(".")
+    for section in sections:
+        if values.get(section) is None:
+            values[section] = {}
+        values = values[section]
+        if not isinstance(values, dict):
+            raise ValueError(f"unknown key {key!r}: {section} has no keys below it")
+    is_yaml = text.startswith(("[", "{", "'", '"')) or text in ("null", "~")
+    values[last] = _yaml.parse(text, key) if is_yaml else text
+
+
+def _check_keys(values: Any, known: dict[str, Any], prefix: str) -> None:
+    if not isinstance(values, dict):
+        raise ValueError(f"{prefix.rstrip('.')} holds the keys {', '.join(known)}, got {values!r}")
+    for key, value in values.items():
+        name = f"{prefix}{key}"
+        if key not in known:
+            keys = [*_flatten(known, prefix), *(prefix + each for each in known), *flatten(Config())]
+            elsewhere = [each for each in keys if each.endswith(f".{key}") or each == key]
+            raise ValueError(f"unknown key {name!r}: {nearest(elsewhere[0] if elsewhere else name, dict.fromkeys(keys))}")
+        if isinstance(known[key], dict):
+            _check_keys(value, known[key], f"{name}.")
+        elif isinstance(known[key], list) and not isinstance(value, list):
+            raise ValueError(f"{name} must be a list in brackets, got {value!r}")
+        elif key == "rules":
+            for index, rule in enumerate(value):
+                _check_keys(rule, dataclasses.asdict(RuleConfig()), f"{name}[{index}].")
+        elif isinstance(value, dict) or (isinstance(value, list) and any(isinstance(v, (list, dict)) for v in value)):
+            raise ValueError(f"{name} takes no nested values, got {value!r}")
+
+
+def _inert(value: Any) -> Any:
+    """Escape OmegaConf's ${…}, so that text stays text."""
+    if isinstance(value, dict):
+        return {key: _inert(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_inert(each) for each in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

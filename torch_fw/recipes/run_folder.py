@@ -1,0 +1,89 @@
+"""The folder of one run: its lock, config, checkpoint and results."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from . import storage
+from .config import flatten, load_config, to_yaml
+from .plots import Row, draw_curves
+from .schema import Config
+
+#: The layout of checkpoint.pt. Raise it, and migrate in `load_checkpoint`, whenever that changes.
+FORMAT = 1
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = filelock.FileLock(path / ".lock", blocking=False)
+        self._events: Any = None
+
+    def claim(self, config: Config) -> None:
+        """Lock the folder for this process, and refuse a config other than the one that it was run with."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(f"another process is using the run folder {self.path}") from None
+        for leftover in self.path.glob(f".*{storage.PARTIAL}"):
+            leftover.unlink()
+        if not (self.path / "config.yaml").exists():
+            if (self.path / "checkpoint.pt").exists():
+                raise ValueError(f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out")
+            return
+        old, new = flatten(load_config(self.path / "config.yaml")), flatten(config)
+        if new["epochs"] > old["epochs"] and config.schedule != "cosine":  # a cosine depends on its length
+            old["epochs"] = new["epochs"]
+        if changes := [f"{key} ({old[key]} there, {new[key]} now)" for key in new if new[key] != old[key]]:
+            raise ValueError(f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out")
+
+    def close(self) -> None:
+        if self._events is not None:
+            self._events.close()
+        self._lock.release(force=True)
+
+    def write_config(self, config: Config) -> None:
+        storage.write_atomically(self.path / "config.yaml", to_yaml(config).encode())
+
+    def load_checkpoint(self) -> dict[str, Any] | None:
+        path = self.path / "checkpoint.pt"
+        if not path.exists():
+            return None
+        checkpoint = storage.load(path)
+        version = checkpoint.get("format") if isinstance(checkpoint, dict) else None
+        if version != FORMAT:
+            raise ValueError(f"{path} has format {version}, but this torch_fw reads {FORMAT}; try upgrading it")
+        return checkpoint
+
+    def save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        storage.save(self.path / "checkpoint.pt", {"format": FORMAT, **checkpoint})
+
+    def log_epoch(self, row: Row) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        epoch = int(row["epoch"])
+        if self._events is None:
+            self._events = SummaryWriter(str(self.path), purge_step=epoch)  # hides what a killed run logged
+        for name, value in row.items():
+            self._events.add_scalar(name, value, epoch)
+        self._events.flush()
+
+    def write_metrics(self, history: list[Row]) -> None:
+        """Write the table afresh from the checkpoint's history, so a resume never repeats a row."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(history[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(history)
+        storage.write_atomically(self.path / "metrics.csv", text.getvalue().encode())
+
+    def write_results(self, history: list[Row], summary: dict[str, Any], label: str) -> None:
+        self.write_metrics(history)
+        storage.write_atomically(self.path / "curves.png", draw_curves({label: [history]}))
+        storage.write_atomically(self.path / "summary.json", (json.dumps(summary, indent=2) + "\n").encode())
