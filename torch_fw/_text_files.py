@@ -27,5 +27,7 @@ def read_text(path: Path, limit: int | None = None) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path}, line {line}: byte {data[error.start]:#x} is not valid; save it as UTF-8") from None
+        raise ValueError(
+            f"{path}, line {line}: byte {data[error.start]:#x} is not valid; save it as UTF-8"
+        ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

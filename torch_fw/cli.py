@@ -13,7 +13,11 @@ from typing import Any, NoReturn
 from . import __version__
 
 _RECIPES = ("omegaconf", "rich", "matplotlib", "sklearn", "tensorboard", "torchvision", "timm")
-_EXTRAS = {"train": ("recipes", _RECIPES), "compare": ("recipes", _RECIPES), "submit": ("cluster", (*_RECIPES, "submitit"))}
+_EXTRAS = {
+    "train": ("recipes", _RECIPES),
+    "compare": ("recipes", _RECIPES),
+    "submit": ("cluster", (*_RECIPES, "submitit")),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,19 +44,31 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--out", type=Path, help="the run folder (default: runs/RECIPE)")
     submit.add_argument("--out", type=Path, help="the folder of the runs (default: runs/RECIPE-sweep)")
     submit.add_argument("--slurm", action="store_true", help="submit a Slurm array and return")
-    submit.add_argument("--dry-run", action="store_true", help="print the runs and the Slurm script, and stop")
-    submit.add_argument("--parallel", type=_positive, help="runs at a time (default: 1 locally, 256 on Slurm)")
+    submit.add_argument(
+        "--dry-run", action="store_true", help="print the runs and the Slurm script, and stop"
+    )
+    submit.add_argument(
+        "--parallel", type=_positive, help="runs at a time (default: 1 locally, 256 on Slurm)"
+    )
     submit.add_argument("--nodes", type=_positive, default=1, help="nodes for each run")
-    submit.add_argument("--gpus", type=_positive, default=0, help="GPUs on each node, with a process for each")
+    submit.add_argument(
+        "--gpus", type=_positive, default=0, help="GPUs on each node, with a process for each"
+    )
     submit.add_argument("--cpus", type=_positive, help="CPUs for each process")
     submit.add_argument("--memory", type=_positive, metavar="GB", help="memory on each node")
-    submit.add_argument("--minutes", type=_positive, default=1440, help="time limit, after which a run is requeued")
+    submit.add_argument(
+        "--minutes", type=_positive, default=1440, help="time limit, after which a run is requeued"
+    )
     submit.add_argument("--partition")
     submit.add_argument("--account")
 
     compare = commands.add_parser("compare", help="print a table of runs and draw their curves")
-    compare.add_argument("runs", nargs="+", type=Path, metavar="RUN_DIR", help="a run folder, or a folder of them")
-    compare.add_argument("--out", type=Path, default=Path("compare.png"), help="the figure (default: %(default)s)")
+    compare.add_argument(
+        "runs", nargs="+", type=Path, metavar="RUN_DIR", help="a run folder, or a folder of them"
+    )
+    compare.add_argument(
+        "--out", type=Path, default=Path("compare.png"), help="the figure (default: %(default)s)"
+    )
 
     qap = commands.add_parser("qap", help="solve quadratic assignment problems in QAPLIB's format")
     qap.add_argument("files", nargs="+", type=Path, metavar="FILE")

@@ -63,8 +63,10 @@ class _LowRankVertices(_Iterative):
         return 1
 
     def _is_exact(self, shape: Sequence[int]) -> bool:
-        size = min(matrix_shape(shape))
-        return krylov_depth(size, self._rank(size), self.tol) is None
+        return self._depth(min(matrix_shape(shape))) is None
+
+    def _depth(self, size: int) -> int | None:
+        return krylov_depth(size, self._rank(size), self.tol)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         left, right = self._factors(matrices(normalized(direction)))
@@ -225,7 +227,7 @@ class Spectrahedron(_LowRankVertices):
     """The symmetric positive semidefinite matrices with trace `radius`.
 
     A vertex is radius·v·vᵀ for the eigenvector with the least eigenvalue. `tol` is as for `NuclearBall`,
-    but relative to the width of the spectrum.
+    but relative to the eigenvalue of largest magnitude.
     """
 
     radius: float = 1.0
@@ -239,9 +241,13 @@ class Spectrahedron(_LowRankVertices):
         if len(shape) < 2 or shape[0] != math.prod(shape[1:]):
             raise self._refuse(shape, "a square matrix")
 
+    def _depth(self, size: int) -> int | None:
+        # The spectrum can be twice as wide as its end is large, and no square root halves the error.
+        return krylov_depth(size, 1, self.tol / 4)
+
     def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         a = -_symmetric(direction)
-        depth = krylov_depth(a.shape[1], 1, self.tol)
+        depth = self._depth(a.shape[1])
         v = top_eigenvectors(a, 1) if depth is None else leading_vectors(a.matmul, a, 1, depth)
         v = v * (self.radius / v.square().sum(1, keepdim=True)).sqrt_()
         return v, v

@@ -22,7 +22,9 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+                    raise yaml.MarkedYAMLError(
+                        problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
+                    )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
@@ -47,7 +49,9 @@ def _check_size(text: str) -> None:
             anchor, start = opened.pop()
             sizes[anchor] = count - start
         if count > _MOST_VALUES or len(opened) > _DEEPEST:
-            raise yaml.YAMLError(f"with its aliases expanded it is over {_MOST_VALUES:,} values or {_DEEPEST} levels")
+            raise yaml.YAMLError(
+                f"with its aliases expanded it is over {_MOST_VALUES:,} values or {_DEEPEST} levels"
+            )
 
 
 def parse(text: str, source: object) -> Any:

@@ -38,12 +38,16 @@ def _list_classes(split: Path) -> dict[str, list[str]]:
             files = []
             for parent, folders, names in os.walk(folder):
                 folders[:] = filter(_visible, folders)
-                files += [os.path.join(parent, n) for n in names if _visible(n) and n.lower().endswith(_SUFFIXES)]
+                files += [
+                    os.path.join(parent, n) for n in names if _visible(n) and n.lower().endswith(_SUFFIXES)
+                ]
             if not files:
                 raise ValueError(f"the class folder {folder} holds no image ({', '.join(_SUFFIXES)})")
             classes[unicodedata.normalize("NFC", folder.name)] = sorted(files)  # macOS decomposes accents
     if len(classes) < 2:
-        raise ValueError(f"{split} must hold a folder for each of two or more classes, found {sorted(classes)}")
+        raise ValueError(
+            f"{split} must hold a folder for each of two or more classes, found {sorted(classes)}"
+        )
     return dict(sorted(classes.items()))
 
 

@@ -22,7 +22,9 @@ _LARGEST_FILE = 1_000_000
 
 def recipe_path(recipe: str | Path) -> Path:
     """Return the file of a shipped recipe's name, or of a path."""
-    shipped = {path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))}
+    shipped = {
+        path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))
+    }
     if str(recipe) in shipped:
         return shipped[str(recipe)]
     path = Path(recipe).expanduser()
@@ -41,7 +43,9 @@ def load_config(recipe: str | Path, overrides: Sequence[str] = ()) -> Config:
         _override(values, override)
     _check_keys(values, dataclasses.asdict(Config()), "")
     try:
-        config = cast(Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), _inert(values))))
+        config = cast(
+            Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), _inert(values)))
+        )
     except OmegaConfBaseException as error:
         raise ValueError(f"{error.full_key or path}: {str(error).splitlines()[0]}") from None
     config.check()
@@ -87,7 +91,9 @@ def _check_keys(values: Any, known: dict[str, Any], prefix: str) -> None:
         if key not in known:
             keys = [*_flatten(known, prefix), *(prefix + each for each in known), *flatten(Config())]
             elsewhere = [each for each in keys if each.endswith(f".{key}") or each == key]
-            raise ValueError(f"unknown key {name!r}: {nearest(elsewhere[0] if elsewhere else name, dict.fromkeys(keys))}")
+            raise ValueError(
+                f"unknown key {name!r}: {nearest(elsewhere[0] if elsewhere else name, dict.fromkeys(keys))}"
+            )
         if isinstance(known[key], dict):
             _check_keys(value, known[key], f"{name}.")
         elif isinstance(known[key], list) and not isinstance(value, list):
@@ -95,7 +101,9 @@ def _check_keys(values: Any, known: dict[str, Any], prefix: str) -> None:
         elif key == "rules":
             for index, rule in enumerate(value):
                 _check_keys(rule, dataclasses.asdict(RuleConfig()), f"{name}[{index}].")
-        elif isinstance(value, dict) or (isinstance(value, list) and any(isinstance(v, (list, dict)) for v in value)):
+        elif isinstance(value, dict) or (
+            isinstance(value, list) and any(isinstance(v, (list, dict)) for v in value)
+        ):
             raise ValueError(f"{name} takes no nested values, got {value!r}")
 
 

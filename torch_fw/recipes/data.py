@@ -67,9 +67,14 @@ def load_data(config: DataConfig) -> Data:
     else:
         tensors, classes = _images(config)
         mean, std = (255 * torch.tensor(each).view(3, 1, 1) for each in (config.mean, config.std))
-    splits = {"train": Split(tensors[0], tensors[1], mean, std), "test": Split(tensors[2], tensors[3], mean, std)}
+    splits = {
+        "train": Split(tensors[0], tensors[1], mean, std),
+        "test": Split(tensors[2], tensors[3], mean, std),
+    }
     if config.subset:
-        splits = {name: split.select(_shuffled(len(split))[: config.subset]) for name, split in splits.items()}
+        splits = {
+            name: split.select(_shuffled(len(split))[: config.subset]) for name, split in splits.items()
+        }
     return Data(splits, classes)
 
 
@@ -90,7 +95,10 @@ def _digits() -> list[Tensor]:
     from sklearn.model_selection import train_test_split
 
     digits = load_digits()
-    images, labels = torch.tensor(digits.images, dtype=torch.uint8)[:, None], torch.tensor(digits.target).long()
+    images, labels = (
+        torch.tensor(digits.images, dtype=torch.uint8)[:, None],
+        torch.tensor(digits.target).long(),
+    )
     train, test = train_test_split(range(len(labels)), test_size=0.25, stratify=digits.target, random_state=0)
     return [images[train], labels[train], images[test], labels[test]]
 
@@ -121,5 +129,8 @@ def _cifar(config: DataConfig, root: Path) -> tuple[list[Tensor], int]:
                 f"{config.name} is not in {root} and could not be downloaded ({error}); set data.root to a "
                 "folder with torchvision's files, or with train/CLASS and test/CLASS folders"
             ) from None
-        tensors += [torch.from_numpy(split.data).permute(0, 3, 1, 2).contiguous(), torch.tensor(split.targets)]
+        tensors += [
+            torch.from_numpy(split.data).permute(0, 3, 1, 2).contiguous(),
+            torch.tensor(split.targets),
+        ]
     return tensors, len(split.classes)

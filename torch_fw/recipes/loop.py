@@ -47,7 +47,9 @@ class Loop:
         self.total_steps = config.epochs * self.steps_per_epoch
 
         torch.manual_seed(config.seed)
-        self.model = build_model(config.model, self.splits["train"].inputs.shape[1:], data.classes).to(ranks.device)
+        self.model = build_model(config.model, self.splits["train"].inputs.shape[1:], data.classes).to(
+            ranks.device
+        )
         if config.channels_last:
             self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.optimizer = build_optimizer(self.model, config.optimizer)
@@ -69,7 +71,9 @@ class Loop:
         """Return the summed loss and the number of correct answers."""
         if self.config.channels_last and inputs.ndim == 4:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
-        with torch.autocast(self.ranks.device.type, torch.bfloat16, enabled=self.config.precision == "bfloat16"):
+        with torch.autocast(
+            self.ranks.device.type, torch.bfloat16, enabled=self.config.precision == "bfloat16"
+        ):
             logits = model(inputs).float()
         loss = nn.functional.cross_entropy(logits, labels, reduction="sum")
         return torch.stack([loss, (logits.argmax(1) == labels).sum().float()])
@@ -103,7 +107,9 @@ class Loop:
     def settle(self, stop: bool) -> bool:
         """Add up the ranks' recent losses, and return whether any rank wants to `stop`. Waits for the device."""
         start = time.perf_counter()
-        loss, correct, stops = self.ranks.total(torch.cat([self._pending, self._pending.new_tensor([stop])])).tolist()
+        loss, correct, stops = self.ranks.total(
+            torch.cat([self._pending, self._pending.new_tensor([stop])])
+        ).tolist()
         self._pending.zero_()
         self._require_finite("the training loss", loss)
         self.progress.sums = [self.progress.sums[0] + loss, self.progress.sums[1] + correct]

@@ -43,7 +43,10 @@ def optimizer_options(config: OptimizerConfig) -> dict[str, Any]:
 
 
 def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
-    rules = [optim.Rule(**{k: v for k, v in asdict(rule).items() if v is not None or k != "lr"}) for rule in config.rules]
+    rules = [
+        optim.Rule(**{k: v for k, v in asdict(rule).items() if v is not None or k != "lr"})
+        for rule in config.rules
+    ]
     groups = []
     for group in optim.parameter_groups(model, rules):
         named = list(zip(group.pop("param_names"), group.pop("params"), strict=True))
@@ -51,7 +54,9 @@ def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
             groups.append({"params": named, **group})
             continue
         free = {name for name, param in named if config.apply_to == "matrices" and param.ndim < 2}
-        groups.append({"params": [each for each in named if each[0] not in free], "constraint": config.constraint})
+        groups.append(
+            {"params": [each for each in named if each[0] not in free], "constraint": config.constraint}
+        )
         groups.append({"params": [each for each in named if each[0] in free], "constraint": None})
         if "weight_decay" in inspect.signature(_KINDS[config.name]).parameters:
             groups[-1]["weight_decay"] = 0.0
@@ -86,7 +91,11 @@ def violations(optimizer: torch.optim.Optimizer) -> dict[str, float]:
     for group in optimizer.param_groups:
         constraint = None if group["constraint"] is None else parse_constraint(group["constraint"])
         for param in group["params"]:
-            x = param - optimizer.state.get(param, {}).get("center", param) if group.get("centered") else param
+            x = (
+                param - optimizer.state.get(param, {}).get("center", param)
+                if group.get("centered")
+                else param
+            )
             if constraint is not None and (moves := _moves(constraint, x)) is not None:
                 largest = max(largest, float(moves.max()))
                 outside, count = outside + int(moves.count_nonzero()), count + moves.numel()

@@ -26,7 +26,10 @@ def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
         color, epochs = f"C{index % 10}", min(map(len, histories))
         marker = "os^"[index // 10 % 3] if epochs <= 20 else ""
         handles.append(Line2D([], [], color=color, marker=marker, label=label.replace("$", r"\$")))
-        table = {key: np.array([[row[key] for row in each[:epochs]] for each in histories]) for key in histories[0][0]}
+        table = {
+            key: np.array([[row[key] for row in each[:epochs]] for each in histories])
+            for key in histories[0][0]
+        }
         for pair, metric in zip(panels, ("loss", "accuracy"), strict=True):
             for panel, clock in zip(pair, ("epoch", "seconds"), strict=True):
                 for split, style in (("train", "-"), (held_out_name(histories[0][0]), "--")):
@@ -44,7 +47,9 @@ def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
     for panel in panels.flat:
         panel.grid(alpha=0.3)
     held_out = " or ".join(sorted({held_out_name(each[0][0]) for each in runs.values()}))
-    handles += [Line2D([], [], color="k", linestyle=s, label=name) for s, name in (("-", "train"), ("--", held_out))]
+    handles += [
+        Line2D([], [], color="k", linestyle=s, label=name) for s, name in (("-", "train"), ("--", held_out))
+    ]
     figure.legend(handles=handles, loc="outside lower center", frameon=False, fontsize=9)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=90)

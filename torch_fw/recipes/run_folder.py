@@ -36,13 +36,17 @@ class RunFolder:
             leftover.unlink()
         if not (self.path / "config.yaml").exists():
             if (self.path / "checkpoint.pt").exists():
-                raise ValueError(f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out")
+                raise ValueError(
+                    f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out"
+                )
             return
         old, new = flatten(load_config(self.path / "config.yaml")), flatten(config)
         if new["epochs"] > old["epochs"] and config.schedule != "cosine":  # a cosine depends on its length
             old["epochs"] = new["epochs"]
         if changes := [f"{key} ({old[key]} there, {new[key]} now)" for key in new if new[key] != old[key]]:
-            raise ValueError(f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out")
+            raise ValueError(
+                f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out"
+            )
 
     def close(self) -> None:
         if self._events is not None:
@@ -59,7 +63,9 @@ class RunFolder:
         checkpoint = storage.load(path)
         version = checkpoint.get("format") if isinstance(checkpoint, dict) else None
         if version != FORMAT:
-            raise ValueError(f"{path} has format {version}, but this torch_fw reads {FORMAT}; try upgrading it")
+            raise ValueError(
+                f"{path} has format {version}, but this torch_fw reads {FORMAT}; try upgrading it"
+            )
         return checkpoint
 
     def save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -55,7 +55,9 @@ class DataConfig:
         _require(0 <= self.validation < 1, "data.validation", "a share in [0, 1)", self.validation)
         _require(self.subset is None or self.subset >= 2, "data.subset", "at least 2", self.subset)
         _require(1 <= self.image_size <= 2048, "data.image_size", "from 1 to 2048", self.image_size)
-        _require(len(self.mean) == 3 and all(map(math.isfinite, self.mean)), "data.mean", "3 numbers", self.mean)
+        _require(
+            len(self.mean) == 3 and all(map(math.isfinite, self.mean)), "data.mean", "3 numbers", self.mean
+        )
         positive = len(self.std) == 3 and all(0 < each < math.inf for each in self.std)
         _require(positive, "data.std", "3 positive numbers", self.std)
 
@@ -125,7 +127,16 @@ class OptimizerConfig:
                 _require(False, "optimizer.inner_tol", "a number or 'adaptive'", self.inner_tol)
         decay = self.weight_decay
         _require(decay is None or 0 <= decay < math.inf, "optimizer.weight_decay", "0 or more", decay)
-        for name in ("lr", "momentum", "betas", "eps", "max_inner_steps", "inner_tol", "subproblem", "rescale"):
+        for name in (
+            "lr",
+            "momentum",
+            "betas",
+            "eps",
+            "max_inner_steps",
+            "inner_tol",
+            "subproblem",
+            "rescale",
+        ):
             if getattr(self, name) is not None:
                 check_option(name, getattr(self, name), f"optimizer.{name}")
 

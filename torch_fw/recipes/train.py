@@ -19,7 +19,9 @@ from .run_folder import RunFolder
 from .schema import Config
 from .transfer import frozen_features
 
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
+]
 _STEPS_BETWEEN_CHECKS = 10  # a check makes the host wait for the device and for the other ranks
 
 

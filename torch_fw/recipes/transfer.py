@@ -37,9 +37,13 @@ def load_backbone(config: ModelConfig) -> Backbone:
         ) from None
     if weights is not None:
         wanted = backbone.network.state_dict()
-        wrong = [key for key, value in wanted.items() if getattr(weights.get(key), "shape", None) != value.shape]
+        wrong = [
+            key for key, value in wanted.items() if getattr(weights.get(key), "shape", None) != value.shape
+        ]
         if wrong := [key for key in wrong if not key.endswith("num_batches_tracked")]:
-            raise ValueError(f"{config.weights} does not fit {config.backbone}: {wrong[0]} is absent or misshapen")
+            raise ValueError(
+                f"{config.weights} does not fit {config.backbone}: {wrong[0]} is absent or misshapen"
+            )
         backbone.network.load_state_dict(weights, strict=False)  # its classifier is left over
     backbone.network.eval().requires_grad_(False)
     return backbone
@@ -88,7 +92,9 @@ def frozen_features(data: Data, config: Config, device: torch.device, say: Calla
     def extract(name: str, images: Tensor) -> Tensor:
         say(f"Computing the features of {len(images):,} {name} images, once")
         network = backbone.network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        mean, std = (255 * torch.tensor(each, device=device).view(3, 1, 1) for each in (backbone.mean, backbone.std))
+        mean, std = (
+            255 * torch.tensor(each, device=device).view(3, 1, 1) for each in (backbone.mean, backbone.std)
+        )
         features = []
         for batch in images.split(128):
             batch = ((batch.to(device) - mean) / std).contiguous(memory_format=torch.channels_last)
@@ -99,6 +105,8 @@ def frozen_features(data: Data, config: Config, device: torch.device, say: Calla
 
     splits = {}
     for name, split in data.splits.items():
-        features = storage.cached(f"features-{storage.digest(key, split.inputs)}", partial(extract, name, split.inputs))
+        features = storage.cached(
+            f"features-{storage.digest(key, split.inputs)}", partial(extract, name, split.inputs)
+        )
         splits[name] = Split(features, split.labels, torch.tensor(0.0), torch.tensor(1.0))
     return replace(data, splits=splits)

@@ -1,0 +1,121 @@
+"""The CIFAR runs behind docs/results.md. Every stage resumes where it was stopped.
+
+python benchmarks/cifar_study.py STAGE ... --data FOLDER_WITH_cifar10_AND_cifar100 [--out runs/study]
+"""
+
+import argparse
+from pathlib import Path
+
+from torch_fw.recipes.config import load_config
+from torch_fw.recipes.train import Diverged, train
+
+FAST = "precision=bfloat16 channels_last=true optimizer.fused=true".split()
+# The paper's inner loop is left behind, and sets and weight decay both spare biases and batch norm.
+FAIR = "schedule=cosine optimizer.momentum=0.9 optimizer.inner_tol=0.1 optimizer.max_inner_steps=4".split()
+FAIR += ["optimizer.apply_to=matrices"]
+# A trial costs about an eighth of a final run: half the image size and half the epochs.
+TRIAL = "epochs=4 data.image_size=16 data.validation=0.1".split()
+
+
+def options(name, lr, **others):
+    return [f"optimizer.{key}={value}" for key, value in {"name": name, "lr": lr, **others}.items()]
+
+
+def box(name, lr, radius):
+    return options(name, lr, constraint=f"LinfBall({radius})")
+
+
+def by_layer(name, lr, constraint, relative):
+    scaled = [
+        f"{{match: '{m}.weight', constraint: '{constraint}', relative: {relative}}}"
+        for m in ("conv*", "dense*")
+    ]
+    return options(name, lr, rules=f"[{', '.join(scaled)}]", constraint="LinfBall(0.1)")
+
+
+def spectral(lr, radius, others):
+    filters = f"[{{match: 'conv*.weight', constraint: 'SpectralBall({radius}, tol=0.01)'}}]"
+    return options("stochastic_fw", lr, rescale="null", rules=filters, constraint=others)
+
+
+TRIALS = {
+    "stochastic_fw": [
+        spectral(0.01, 4, "PerSlice(L2Ball(2))"),
+        spectral(0.03, 2, "PerSlice(L2Ball(2))"),
+        spectral(0.01, 4, "LinfBall(0.1)"),
+        spectral(0.01, 4, "SpectralBall(4, tol=0.05)"),
+        box("stochastic_fw", 1.0, 0.05),
+    ],
+    "adamw": [
+        *(options("adamw", 3e-3, weight_decay=decay) for decay in (0.125, 0.5, 2, 8)),
+        options("adamw", 1e-2, weight_decay=0.5),
+    ],
+    "adam_fw": [
+        *(box("adam_fw", 3e-3, radius) for radius in (0.025, 0.05, 0.2)),
+        by_layer("adam_fw", 3e-3, "L2Ball(1)", 1.0),
+        by_layer("adam_fw", 3e-3, "LinfBall(1)", 2.0),
+    ],
+    "sgd": [
+        *(options("sgd", 0.05, weight_decay=decay) for decay in (5e-4, 2e-3, 8e-3, 3.2e-2)),
+        options("sgd", 0.15, weight_decay=2e-3),
+    ],
+    "dcfw": [
+        *(box("dcfw", 0.5, radius) for radius in (0.025, 0.05, 0.2)),
+        by_layer("dcfw", 0.5, "L2Ball(1)", 0.5),
+        by_layer("dcfw", 0.5, "LinfBall(1)", 1.0),
+    ],
+    "adagrad_fw": [
+        *(box("adagrad_fw", 0.03, radius) for radius in (0.025, 0.05, 0.2)),
+        by_layer("adagrad_fw", 0.03, "L2Ball(1)", 1.0),
+        box("adagrad_fw", 0.01, 0.05),
+    ],
+}
+
+
+def claim(recipe, radii, extra):
+    for radius in radii:
+        for name in ("dcfw", "frank_wolfe"):
+            overrides = [f"optimizer.name={name}", f"optimizer.constraint=LinfBall({radius})", *extra]
+            yield f"{recipe}/{name}-{radius}", recipe, overrides
+
+
+def paper():
+    yield from claim("cifar10_cnn", (10, 1, 100), ["epochs=3"])
+    yield from claim("cifar100_cnn", (10,), ["epochs=3"])
+
+
+def transfer():
+    for recipe in ("cifar10_efficientnet", "cifar100_efficientnet"):
+        yield from claim(
+            recipe, (10, 1, 100), ["model.backbone=timm/resnet18.a1_in1k", "model.image_size=64"]
+        )
+
+
+def tune():
+    for name, trials in TRIALS.items():
+        for index, overrides in enumerate(trials):
+            yield f"tune/{name}-{index}", "cifar10_cnn", [*FAIR, *TRIAL, *overrides]
+
+
+def main():
+    stages = {stage.__name__: stage for stage in (paper, transfer, tune)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("stages", nargs="+", choices=stages)
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--out", type=Path, default=Path("runs/study"))
+    arguments = parser.parse_args()
+    for stage in arguments.stages:
+        for name, recipe, overrides in stages[stage]():
+            if not (arguments.out / name / "summary.json").exists():
+                print(f"== {name}", flush=True)
+                try:
+                    train(
+                        load_config(recipe, [f"data.root={arguments.data}", *FAST, *overrides]),
+                        arguments.out / name,
+                    )
+                except Diverged as error:
+                    print(error)
+
+
+if __name__ == "__main__":
+    main()

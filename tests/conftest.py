@@ -1,0 +1,55 @@
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# The tensors are tiny, and xdist has the other cores. Child processes inherit the setting.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    default = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.addoption("--device", default=default, help="where the tests of sets and optimizers run")
+
+
+@pytest.fixture
+def device(request):
+    """Make the chosen device the default one for a test."""
+    chosen = torch.device(request.config.getoption("--device"))
+    if chosen.type == "cpu":
+        yield chosen
+    else:
+        with chosen:
+            yield chosen
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCH_FW_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def qaplib(tmp_path_factory):
+    archive = Path(__file__).parents[2] / "shared" / "data" / "qaplib.tar.gz"
+    if not archive.exists():
+        pytest.skip("needs the QAPLIB archive, which is not part of the repository")
+    folder = tmp_path_factory.mktemp("data")
+    with tarfile.open(archive) as files:
+        files.extractall(folder, filter="data")
+    return folder / "qaplib"
