@@ -1,0 +1,131 @@
+"""Methods that keep x as a convex combination, and so can take weight off a bad atom."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ._active_set import Combination
+from ._atoms import Atom
+from ._method import Method, Oracle
+from ._objective import Objective, Point
+from ._quadratic import Quadratic
+from ._result import ActiveSet, Status, Stop
+from ._steps import Exact, StepRule
+
+
+class ActiveMethod(Method):
+    """Frank-Wolfe with an active set. If `lazy`, a known atom stands in for the oracle while it is good enough."""
+
+    combination: Combination
+
+    def __init__(self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule, lazy: bool) -> None:
+        super().__init__(objective, x, oracle, rule)
+        self.combination, self.lazy = Combination(x), lazy
+        self._good_enough = math.inf
+
+    def restart(self, objective: Objective, point: Point) -> None:
+        super().restart(objective, point)
+        self._good_enough = math.inf
+
+    def survey(self) -> None:
+        """Find the best and the worst atom, and how far the score of each lies from that of x."""
+        scores, atoms = self.combination.scores(self.point.gradient), self.combination.atoms
+        best, worst, own = scores.argmin(), scores.argmax(), scores @ self.combination.weights
+        self.best, self.worst = atoms[best], atoms[worst]
+        self.below, self.above = float(own - scores[best]), float(scores[worst] - own)
+
+    def promise(self) -> float:
+        """Return the slope that a step among the known atoms would go down."""
+        return self.below
+
+    def examine(self, certify: bool = False) -> float:
+        self.survey()
+        if self.lazy and not certify and self.promise() >= self._good_enough > 0:
+            self.toward, self.gap = self.best, self.below
+            return math.nan
+        self._good_enough = min(self._good_enough, super().examine(certify) / 2)
+        return self.gap
+
+    def transfer(self, toward: Atom) -> None:
+        """Move weight from the worst atom to `toward`."""
+        self.move(toward, self.worst, self.combination.weight(self.worst))
+
+
+class Away(ActiveMethod):
+    """Steps towards the vertex or away from the worst atom, whichever is steeper."""
+
+    def promise(self) -> float:
+        return max(self.below, self.above)
+
+    def advance(self, tol: float) -> None:
+        weight = self.combination.weight(self.worst)
+        if self.gap >= self.above or weight >= 1:
+            self.move(self.toward, None, 1.0)
+        else:
+            self.move(None, self.worst, weight / (1 - weight))
+
+
+class Pairwise(ActiveMethod):
+    """Moves weight from the worst atom to the vertex."""
+
+    def promise(self) -> float:
+        return self.below + self.above
+
+    def advance(self, tol: float) -> None:
+        self.transfer(self.toward)
+
+
+class BlendedPairwise(Pairwise):
+    """Moves weight among the known atoms while that is as steep as a new vertex (Tsuji, Tanaka and Pokutta, 2022)."""
+
+    def advance(self, tol: float) -> None:
+        if self.promise() >= self.gap:
+            self.transfer(self.best)
+        else:
+            self.move(self.toward, None, 1.0)
+
+
+class FullyCorrective(Pairwise):
+    """Adds the vertex, then minimises over the hull of all known atoms."""
+
+    _MOST_CORRECTIONS = 1000
+
+    def advance(self, tol: float) -> None:
+        target = max(tol / 2, self.gap / 1000)
+        if self.gap > 0:
+            self.move(self.toward, None, 1.0)
+        try:
+            for _ in range(self._MOST_CORRECTIONS):
+                self.survey()
+                if self.promise() <= target:
+                    return
+                if not (isinstance(self.objective, Quadratic) and self._affine_step(self.objective)):
+                    self.transfer(self.best)
+        except Stop as stop:
+            if stop.status != Status.STALLED:  # the hull is solved to rounding, but a new vertex may help
+                raise
+
+    def _affine_step(self, quadratic: Quadratic) -> bool:
+        """Head for the minimiser on the atoms' affine hull, as far as weights stay positive (Wolfe, 1976)."""
+        combination = self.combination
+        gram = np.stack([combination.scores(quadratic.image(atom)) for atom in combination.atoms])
+        count, scale = len(gram), np.abs(gram).max() or 1.0
+        system = np.ones((count + 1, count + 1))
+        system[:count, :count], system[count, count] = gram / scale + 1e-12 * np.eye(count), 0
+        scores = combination.scores(self.point.gradient)
+        try:
+            change = np.linalg.solve(system, np.append(-scores / scale, 0))[:count]
+        except np.linalg.LinAlgError:
+            return False
+        change -= change.mean()
+        if not scores @ change < 0:  # the quadratic is not convex here
+            return False
+        room = np.divide(combination.weights, -change, out=np.full(count, np.inf), where=change < 0)
+        direction = ActiveSet(tuple(combination.atoms), change).point()
+        step = self.search(quadratic.line(self.point, direction, None, None), float(room.min()), Exact())
+        combination.weights = np.where(room == step, 0.0, combination.weights + step * change)
+        combination.tidy()
+        return True

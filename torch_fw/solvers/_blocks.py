@@ -1,0 +1,41 @@
+"""Block-coordinate Frank-Wolfe."""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from torch import Tensor
+
+from ..constraints import Product
+from ._method import Method, Oracle
+from ._objective import Objective
+from ._result import Status, Stop
+from ._steps import StepRule
+
+
+class BlockCoordinate(Method):
+    """An iteration visits the blocks of a `Product` in turn, each with its own oracle and step size."""
+
+    def __init__(self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule) -> None:
+        if not isinstance(oracle.constraint, Product):
+            raise ValueError(f"method='block_coordinate' needs a Product, got {oracle.constraint!r}")
+        super().__init__(objective, x, oracle, rule)
+        self._rules = [copy.deepcopy(rule) for _ in oracle.constraint.sets]
+
+    def advance(self, tol: float) -> None:
+        product, stalls = self.oracle.constraint, []
+        assert isinstance(product, Product)
+        for block, (constraint, rule) in enumerate(zip(product.sets, self._rules, strict=True)):
+            self.oracle.counts.nlmo += 1
+            direction = torch.zeros_like(self.point.x)
+            own, x, gradient = (
+                product.split(each)[block] for each in (direction, self.point.x, self.point.gradient)
+            )
+            own.copy_(constraint.lmo(gradient) - x)
+            try:
+                self.search(self.objective.line(self.point, direction, None, None), 1.0, rule)
+            except Stop as stop:
+                stalls.append(stop)  # one block may be at its best while others are not
+                if stop.status != Status.STALLED or len(stalls) == len(self._rules):
+                    raise

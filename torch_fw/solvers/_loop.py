@@ -1,0 +1,150 @@
+"""The one loop that runs every method, inner solvers included."""
+
+from __future__ import annotations
+
+import array
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._method import Method
+from ._result import Iterate, Result, Status, Stop
+
+
+def iterate(method: Method, tol: float, max_iter: int, certified: bool) -> Iterator[float]:
+    """Yield the gap at each point. Return once it is at most `tol`, or after `max_iter` steps."""
+    while True:
+        gap = method.examine()
+        if certified and gap <= tol:
+            gap = method.certify()
+        yield gap
+        if gap <= tol or method.iteration >= max_iter:
+            return
+        method.advance(tol)
+        method.iteration += 1
+
+
+def solve_inner(method: Method, tol: float, max_iter: int, deadline: float) -> None:
+    """Run an inner solver until its gap is at most `tol`. If it stalls, it stays where it got to."""
+    try:
+        for _ in iterate(method, tol, max_iter, certified=False):
+            if time.perf_counter() > deadline and method.iteration:
+                return
+    except Stop as stop:
+        if stop.status != Status.STALLED:
+            raise
+
+
+@dataclass
+class Run:
+    """When to stop, and who to tell."""
+
+    tol: float
+    max_iter: int
+    time_limit: float | None
+    callback: Callable[[Iterate], object] | None
+    progress: bool
+    numpy: bool
+
+    def __post_init__(self) -> None:
+        if not self.tol >= 0:
+            raise ValueError(f"tol must be 0 or more, got {self.tol!r}")
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 0:
+            raise ValueError(f"max_iter must be an integer of 0 or more, got {self.max_iter!r}")
+        if self.time_limit is not None and not self.time_limit >= 0:
+            raise ValueError(f"time_limit must be 0 or more, got {self.time_limit!r}")
+        self.start = time.perf_counter()
+        self.deadline = self.start + (math.inf if self.time_limit is None else self.time_limit)
+        self._history = {
+            name: array.array("d") for name in ("fun", "gap", "seconds", "njev", "nlmo", "lipschitz")
+        }
+
+    def _export(self, x: Tensor) -> Any:
+        return x.cpu().numpy().copy() if self.numpy else x.clone()
+
+    def _record(self, method: Method, gap: float) -> None:
+        counts = method.oracle.counts
+        row = method.value, gap, time.perf_counter() - self.start, counts.njev, counts.nlmo, method.lipschitz
+        for column, value in zip(self._history.values(), row, strict=True):
+            del column[method.iteration :]
+            column.append(math.nan if value is None else value)
+
+    def _follow(self, method: Method) -> float:
+        """Run to convergence and return the gap, or raise `Stop`."""
+        with _progress_bar(self.progress, self.max_iter) as show:
+            for gap in iterate(method, self.tol, self.max_iter, certified=True):
+                self._record(method, gap)
+                show(method.iteration, gap)
+                stop = self.callback is not None and self.callback(
+                    Iterate(
+                        self._export(method.point.x),
+                        method.value,
+                        gap,
+                        method.iteration,
+                        method.oracle.counts.nlmo,
+                    )
+                )
+                if gap <= self.tol:
+                    return gap
+                if stop:
+                    raise StopIteration
+                if time.perf_counter() > self.deadline:
+                    raise Stop(Status.TIME_LIMIT, f"the time limit of {self.time_limit} s is up")
+        raise Stop(Status.MAX_ITER, f"the gap is above tol after max_iter={self.max_iter} iterations")
+
+    @torch.no_grad()
+    def __call__(self, method: Method) -> Result:
+        status, message, gap = Status.CONVERGED, f"the gap is at most tol={self.tol}", math.nan
+        try:
+            if not method.finite:
+                raise Stop(
+                    Status.NON_FINITE, f"the value ({method.value}) or the gradient at x0 is not finite"
+                )
+            gap = self._follow(method)
+        except Stop as stop:
+            status, message = stop.status, stop.message
+        except StopIteration:
+            status, message = Status.CALLBACK, "the callback asked to stop"
+        except KeyboardInterrupt:
+            status, message = Status.INTERRUPTED, "interrupted from the keyboard"
+        if status != Status.CONVERGED:
+            # After a second Ctrl-C the point is returned without its gap.
+            with suppress(KeyboardInterrupt, Stop):
+                gap = method.certify() if method.finite else math.nan
+            if gap <= self.tol and status in (Status.MAX_ITER, Status.TIME_LIMIT, Status.STALLED):
+                status, message = Status.CONVERGED, f"the gap is at most tol={self.tol}"
+        self._record(method, gap)
+        return Result(
+            self._export(method.point.x),
+            method.value,
+            gap,
+            method.iteration,
+            status,
+            message,
+            **asdict(method.oracle.counts),
+            history={name: np.array(column) for name, column in self._history.items()},
+            active_set=None if method.combination is None else method.combination.frozen(),
+        )
+
+
+@contextmanager
+def _progress_bar(wanted: bool, total: int) -> Iterator[Callable[[int, float], None]]:
+    if not wanted:
+        yield lambda done, gap: None
+        return
+    try:
+        from rich.console import Console
+        from rich.progress import Progress
+    except ImportError:
+        raise ImportError("progress=True needs rich: pip install rich") from None
+    with Progress(console=Console(stderr=True)) as bar:
+        task = bar.add_task("gap", total=total)
+        yield lambda done, gap: bar.update(task, completed=done, description=f"gap {gap:.2e}")
