@@ -17,6 +17,7 @@ from ._cache import cache_folder
 _FLAGS = [
     "-std=c++17",
     "-O3",
+    "-fwrapv",
     "-shared",
     "-fPIC",
     "-fno-math-errno",

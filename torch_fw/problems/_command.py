@@ -1,0 +1,57 @@
+"""What `torch-fw qap` does."""
+
+from __future__ import annotations
+
+import time
+from json import dumps
+from pathlib import Path
+from typing import Any
+
+from ._qap import solve_qap
+from ._qaplib import read_qaplib, read_qaplib_solution
+
+
+def best_known(path: Path, n: int) -> int | float | None:
+    """Return the cost in the `.sln` file beside an instance, if there is one."""
+    for solution in (path.with_suffix(".sln"), path.with_suffix(".SLN")):
+        if solution.exists():
+            cost, permutation = read_qaplib_solution(solution)
+            if len(permutation) != n:
+                raise ValueError(f"{solution} has n = {len(permutation)}, but {path} has n = {n}")
+            return cost
+    return None
+
+
+def relative_error(cost: float, best: float) -> float:
+    return (cost - best) / max(abs(best), 1)
+
+
+def solve_files(files: list[Path], json: Path | None, **options: Any) -> None:
+    """Print a row for each file. All are read first, so that a bad one costs no solving time."""
+    problems = [(path, *read_qaplib(path)) for path in files]
+    known = [None if options["maximize"] else best_known(path, len(a)) for path, a, _ in problems]
+    if json is not None and (not json.parent.is_dir() or json.is_dir()):
+        raise ValueError(f"--json must be a file in a folder that exists, got {json}")
+    width = max(8, *(len(path.stem) for path in files))
+    rows: list[dict[str, Any]] = []
+    for (path, a, b), best in zip(problems, known, strict=True):
+        start = time.perf_counter()
+        result = solve_qap(a, b, **options)
+        seconds = time.perf_counter() - start
+        if not rows:
+            print(
+                f"{'instance':{width}}  {'n':>4}  {'cost':>14}  {'best known':>14}  {'error':>8}  {'seconds':>7}"
+            )
+        error = None if best is None else relative_error(result.fun, best)
+        shown = ("-", "-") if error is None else (best, f"{error:.3%}")
+        print(
+            f"{path.stem:{width}}  {len(a):4}  {result.fun:14}  {shown[0]:>14}  {shown[1]:>8}  {seconds:7.2f}",
+            flush=True,
+        )
+        assert result.permutation is not None
+        row = {"instance": path.stem, "n": len(a), "cost": result.fun, "best_known": best, "error": error}
+        rows.append({**row, "seconds": seconds, "permutation": result.permutation.tolist()})
+        if json is not None:
+            json.write_text(dumps(rows, indent=1) + "\n")
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
