@@ -96,7 +96,13 @@ def test_the_spectrahedron_oracle_finds_the_least_eigenvalue():
 @pytest.mark.parametrize("tol", [0.9, 0.3, 0.05, 1e-3])
 def test_newton_schulz_never_overshoots(tol):
     for d in (torch.randn(64, 100), torch.ones(30, 20), torch.diag(torch.logspace(-6, 0, 200))):
-        assert torch.linalg.svdvals(fw.SpectralBall(1, tol=tol).lmo(d).double())[0] <= 1 + 1e-5
+        for matrix in (d, d @ torch.randn(d.shape[1], 900)):  # a wide one takes the short cut
+            assert torch.linalg.svdvals(fw.SpectralBall(1, tol=tol).lmo(matrix).double())[0] <= 1 + 1e-5
+
+
+def test_the_short_cut_for_wide_matrices_matches_the_plain_iteration():
+    d, ball = torch.randn(20, 30, dtype=torch.float64), fw.SpectralBall(1, tol=0.05)
+    torch.testing.assert_close(ball.lmo(torch.nn.functional.pad(d, (0, 30)))[:, :30], ball.lmo(d))
 
 
 @pytest.mark.parametrize("constraint", [fw.NuclearBall(1, tol=0.5), fw.PerSlice(fw.NuclearBall(1, tol=0.5))])

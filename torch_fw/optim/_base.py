@@ -120,8 +120,12 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load state, options and sets, or raise `ValueError` and leave the optimizer as it was."""
         saved = _state_dict.decode(state_dict, self)
-        super().load_state_dict(saved)
+        # PyTorch deep-copies the groups, which a user's set may not survive.
+        super().load_state_dict(
+            {**saved, "param_groups": [{**g, "constraint": None} for g in saved["param_groups"]]}
+        )
         for group, source in zip(self.param_groups, saved["param_groups"], strict=True):
+            group["constraint"] = source["constraint"]
             for param, key in zip(group["params"], source["params"], strict=True):
                 _state_dict.restore(self.state.get(param, {}), saved["state"].get(key, {}), param)
         self._memory.inside.clear()

@@ -72,7 +72,7 @@ class Rule:
             if self.diameter is not None:
                 factor = self.diameter / (self.constraint.diameter(param.shape) or math.inf)
             elif self.relative is not None:
-                factor = self.relative * self.constraint.usage(whole(param.detach()))
+                factor = self.relative * self.constraint.usage(whole(param.detach()).cpu().double())
             return as_stacked(self.constraint).scaled(factor) if factor else self.constraint
         except ValueError as error:
             raise ValueError(f"parameter {name} of shape {tuple(param.shape)}: {error}") from None
