@@ -8,6 +8,7 @@ import time
 from functools import partial
 
 import torch
+from timing import least_times
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fw as fw
@@ -47,24 +48,6 @@ def build(make, gradients):
     for param, gradient in zip(params, gradients, strict=True):
         param.grad = gradient
     return make(params)
-
-
-def seconds(work, device):
-    wait = (lambda: None) if device.type == "cpu" else torch.accelerator.synchronize
-    wait()
-    start = time.perf_counter()
-    work()
-    wait()
-    return time.perf_counter() - start
-
-
-def least_times(works, device, rounds):
-    """Interleave the works, and return the least time of each. A first call warms the cache."""
-    least = dict.fromkeys(works, float("inf"))
-    for _ in range(rounds):
-        for name, work in works.items():
-            least[name] = min(least[name], seconds(work, device), seconds(work, device))
-    return least
 
 
 class Census(TorchDispatchMode):
@@ -118,7 +101,8 @@ def compare(model, arguments, device):
                 calls, extra = census(optimizers[name])
                 print(
                     f"{name:27}{threads:7}{least[name] * 1e3:8.1f}{least[name] / least['AdamW(fused)']:9.2f}"
-                    f"{least[name] / least['AdamW']:11.2f}{calls:8}{extra / largest:31.1f}  {first.get(name, '')}"
+                    f"{least[name] / least['AdamW']:11.2f}{calls:8}{extra / largest:31.1f}",
+                    first.get(name, ""),
                 )
 
 
@@ -146,9 +130,7 @@ def share_of_training(device):
 
 
 def scaling(device):
-    print(
-        "\nTime for ten times the size (20 tensors of 10⁶ → 10⁷), and ten times the tensors (200 → 2000 of 10³)"
-    )
+    print("\nTime for 10× the size (20 tensors of 10⁶ → 10⁷), and 10× the tensors (200 → 2000 of 10³)")
     cases = {"small": (20, 10**6), "large": (20, 10**7), "few": (200, 1000), "many": (2000, 1000)}
     gradients = {case: list(torch.randn(shape, device=device) * 1e-3) for case, shape in cases.items()}
     for name in ("AdamW(fused)", "AdamW", "StochasticFW", "DCFW", "DCFW(fused)"):

@@ -72,11 +72,12 @@ PATHS = [
     [0, 1, 0, 0, 0, 1, 0],
 ]
 
-# fmt: off
 CASES = {
     "linf": Case(fw.LinfBall(0.3), ANY, lambda cp, x: [cp.abs(x) <= 0.3]),
     "box": Case(fw.Box(-0.1, 0.7), ANY, lambda cp, x: [x >= -0.1, x <= 0.7]),
-    "tensor_box": Case(fw.Box(0.1, UPPER), [(4,), (3, 4)], lambda cp, x: [x >= 0.1, x <= UPPER.numpy()], False),
+    "tensor_box": Case(
+        fw.Box(0.1, UPPER), [(4,), (3, 4)], lambda cp, x: [x >= 0.1, x <= UPPER.numpy()], False
+    ),
     "l1": Case(fw.L1Ball(2), ANY, lambda cp, x: [cp.sum(cp.abs(x)) <= 2]),
     "l2": Case(fw.L2Ball(2), ANY, lambda cp, x: [cp.norm(x, "fro") <= 2]),
     "l1.5": Case(fw.LpBall(2, 1.5), ANY, lambda cp, x: [cp.pnorm(_flat(cp, x), 1.5) <= 2]),
@@ -84,12 +85,20 @@ CASES = {
     "lp_inf": Case(fw.LpBall(0.7, math.inf), ANY, lambda cp, x: [cp.abs(x) <= 0.7]),
     "simplex": Case(fw.Simplex(2), ANY, lambda cp, x: [x >= 0, cp.sum(x) == 2]),
     "solid_simplex": Case(fw.Simplex(equality=False), ANY, lambda cp, x: [x >= 0, cp.sum(x) <= 1]),
-    "k_sparse": Case(fw.KSparsePolytope(0.7, 3), ANY, lambda cp, x: [cp.abs(x) <= 0.7, cp.sum(cp.abs(x)) <= 2.1]),
+    "k_sparse": Case(
+        fw.KSparsePolytope(0.7, 3), ANY, lambda cp, x: [cp.abs(x) <= 0.7, cp.sum(cp.abs(x)) <= 2.1]
+    ),
     "k_share": Case(fw.KSparsePolytope(1, 0.5), ANY, lambda cp, x: [cp.abs(x) <= 1, cp.sum(cp.abs(x)) <= 6]),
-    "k_support": Case(fw.KSupportBall(2, 3), [(6,), *ANY],
-                      lambda cp, x: _sum_of_supports(cp, x, np.arange(6)[:, None], 3, 2)),
-    "group": Case(fw.GroupKSupportBall(2, 2), ANY,
-                  lambda cp, x: _sum_of_supports(cp, x, np.arange(12).reshape(3, 4), 2, 2)),
+    "k_support": Case(
+        fw.KSupportBall(2, 3),
+        [(6,), *ANY],
+        lambda cp, x: _sum_of_supports(cp, x, np.arange(6)[:, None], 3, 2),
+    ),
+    "group": Case(
+        fw.GroupKSupportBall(2, 2),
+        ANY,
+        lambda cp, x: _sum_of_supports(cp, x, np.arange(12).reshape(3, 4), 2, 2),
+    ),
     "nuclear": Case(fw.NuclearBall(2), MATRICES, lambda cp, x: [cp.normNuc(x) <= 2]),
     "spectral": Case(fw.SpectralBall(0.7), MATRICES, lambda cp, x: [cp.sigma_max(x) <= 0.7]),
     "newton_schulz": Case(fw.SpectralBall(0.7, tol=1e-6), MATRICES, lambda cp, x: [cp.sigma_max(x) <= 0.7]),
@@ -97,25 +106,46 @@ CASES = {
     "spectral_k": Case(fw.SpectralKSupportBall(2, 2), MATRICES, _spectral_k_support),
     "spectrahedron": Case(fw.Spectrahedron(2), SQUARES, lambda cp, x: [x == x.T, x >> 0, cp.trace(x) == 2]),
     "birkhoff": Case(fw.Birkhoff(), SQUARES, lambda cp, x: [x >= 0, cp.sum(x, 0) == 1, cp.sum(x, 1) == 1]),
-    "permutahedron": Case(fw.Permutahedron(), [(4,), *ANY],
-                          lambda cp, x: _hull(cp, x, list(itertools.permutations([1, 2, 3, 4])))),
-    "weighted": Case(fw.Permutahedron([0.3, -1, 0.3, 2]), [(4,), (2, 2)],
-                     lambda cp, x: _hull(cp, x, list(itertools.permutations([0.3, -1, 0.3, 2])))),
+    "permutahedron": Case(
+        fw.Permutahedron(),
+        [(4,), *ANY],
+        lambda cp, x: _hull(cp, x, list(itertools.permutations([1, 2, 3, 4]))),
+    ),
+    "weighted": Case(
+        fw.Permutahedron([0.3, -1, 0.3, 2]),
+        [(4,), (2, 2)],
+        lambda cp, x: _hull(cp, x, list(itertools.permutations([0.3, -1, 0.3, 2]))),
+    ),
     "hull": Case(fw.ConvexHull(ATOMS), [(5,)], lambda cp, x: _hull(cp, x, ATOMS.tolist()), False),
-    "flow": Case(fw.FlowPolytope(EDGES, 0, 3, demand=2), [(7,)], lambda cp, x: _hull(cp, x, 2 * np.array(PATHS))),
+    "flow": Case(
+        fw.FlowPolytope(EDGES, 0, 3, demand=2), [(7,)], lambda cp, x: _hull(cp, x, 2 * np.array(PATHS))
+    ),
     "base": Case(fw.BasePolytope(_root_of_weight), [(4,), (2, 2)], _base_polytope, False),
-    "polytope": Case(fw.Polytope(ROWS, LIMITS, [[1, 1, 1, 1]], [1], bounds=(-1, 1)), [(4,), (2, 2)],
-                     lambda cp, x: [ROWS @ x <= LIMITS, cp.sum(x) == 1, cp.abs(x) <= 1], False),
-    "max_norm": Case(fw.PerSlice(fw.L2Ball(0.7)), [(3, 4), (5,), (2, 3, 2, 2)],
-                     lambda cp, x: [cp.norm(x, axis=1) <= 0.7]),
-    "columns": Case(fw.PerSlice(fw.Simplex(), dim=-1), [(3, 4), (2, 3, 2)], lambda cp, x: [x >= 0, cp.sum(x, 0) == 1]),
+    "polytope": Case(
+        fw.Polytope(ROWS, LIMITS, [[1, 1, 1, 1]], [1], bounds=(-1, 1)),
+        [(4,), (2, 2)],
+        lambda cp, x: [ROWS @ x <= LIMITS, cp.sum(x) == 1, cp.abs(x) <= 1],
+        False,
+    ),
+    "max_norm": Case(
+        fw.PerSlice(fw.L2Ball(0.7)), [(3, 4), (5,), (2, 3, 2, 2)], lambda cp, x: [cp.norm(x, axis=1) <= 0.7]
+    ),
+    "columns": Case(
+        fw.PerSlice(fw.Simplex(), dim=-1), [(3, 4), (2, 3, 2)], lambda cp, x: [x >= 0, cp.sum(x, 0) == 1]
+    ),
     "shifted": Case(fw.Shifted(fw.L1Ball(1), 0.3), ANY, lambda cp, x: [cp.sum(cp.abs(x - 0.3)) <= 1]),
-    "centred": Case(fw.Shifted(fw.L2Ball(1), UPPER), [(4,), (3, 4)],
-                    lambda cp, x: [cp.norm(x - UPPER.numpy()) <= 1], False),
-    "product": Case(fw.Product([fw.Simplex(), fw.NuclearBall(1)], [3, (2, 2)]), [(7,)],
-                    lambda cp, x: [x[:3] >= 0, cp.sum(x[:3]) == 1, cp.normNuc(cp.reshape(x[3:], (2, 2), order="C")) <= 1]),
+    "centred": Case(
+        fw.Shifted(fw.L2Ball(1), UPPER),
+        [(4,), (3, 4)],
+        lambda cp, x: [cp.norm(x - UPPER.numpy()) <= 1],
+        False,
+    ),
+    "product": Case(
+        fw.Product([fw.Simplex(), fw.NuclearBall(1)], [3, (2, 2)]),
+        [(7,)],
+        lambda cp, x: [x[:3] >= 0, cp.sum(x[:3]) == 1, cp.normNuc(cp.reshape(x[3:], (2, 2), order="C")) <= 1],
+    ),
 }
-# fmt: on
 
 
 class Ellipsoid(fw.Constraint):

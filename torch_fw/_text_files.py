@@ -15,7 +15,7 @@ _MARKS = {
 
 
 def read_text(path: Path, limit: int | None = None) -> str:
-    """Return the text with plain newlines. It is UTF-8 unless a byte-order mark or zero bytes say otherwise."""
+    """Return the text with plain newlines: UTF-8, unless a byte-order mark or zero bytes say otherwise."""
     with open(path, "rb") as file:
         data = file.read(-1 if limit is None else limit + 1)
     if limit is not None and len(data) > limit:

@@ -4,7 +4,7 @@ from ._balls import L1Ball, L2Ball, LpBall
 from ._base import Constraint, LowRankVertex, SparseVertex
 from ._box import Box, LinfBall
 from ._composite import PerSlice, Product, Shifted
-from ._matrix import NuclearBall, SchattenBall, SpectralBall, SpectralKSupportBall, Spectrahedron
+from ._matrix import NuclearBall, SchattenBall, Spectrahedron, SpectralBall, SpectralKSupportBall
 from ._permutations import BasePolytope, Birkhoff, Permutahedron
 from ._polytopes import ConvexHull, FlowPolytope, Polytope
 from ._simplex import Simplex
@@ -35,8 +35,8 @@ __all__ = [
     "Shifted",
     "Simplex",
     "SparseVertex",
+    "Spectrahedron",
     "SpectralBall",
     "SpectralKSupportBall",
-    "Spectrahedron",
     "parse_constraint",
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -125,8 +125,8 @@ class LpBall(NormBall):
 
     @property
     def _special(self) -> StackedSet | None:
-        kind = {1.0: L1Ball, 2.0: L2Ball, math.inf: LinfBall}.get(self.p)
-        return kind(self.radius) if kind else None
+        kinds: dict[float, Callable[[float], StackedSet]] = {1: L1Ball, 2: L2Ball, math.inf: LinfBall}
+        return kinds[self.p](self.radius) if self.p in kinds else None
 
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), self.p)

@@ -68,7 +68,8 @@ def _newton_schulz_steps(tol: float) -> list[tuple[float, float]]:
     This is the scaled iteration of Chen and Chow (2014). Each cubic maps [0, 1] into [0, 1], so unlike
     faster-growing polynomials it never overshoots.
     """
-    steps, floor = [], min(tol, 0.5)
+    steps: list[tuple[float, float]] = []
+    floor = min(tol, 0.5)
     while not steps or 1 - floor > max(tol, 1e-12):
         scale = math.sqrt(3 / (1 + floor + floor**2))
         steps.append((1.5 * scale, -0.5 * scale**3))

@@ -195,6 +195,6 @@ class FlowPolytope(HostPolytope):
     def _contains(self, x: Array, error: Array, rtol: float) -> bool:
         tails, heads, source, sink, nodes = self._graph
         surplus = np.bincount(heads, x, nodes) - np.bincount(tails, x, nodes)
-        surplus[[source, sink]] += self.demand, -self.demand
+        surplus = surplus + np.bincount([source, sink], [self.demand, -self.demand], nodes)
         allowed = np.bincount(heads, error, nodes) + np.bincount(tails, error, nodes) + rtol * self.demand
         return bool(np.all(x >= -error - rtol * self.demand) and np.all(np.abs(surplus) <= allowed))

@@ -161,7 +161,7 @@ def batches(
         if _gathers(sharding, constraint):
             plans = [[[param]] for param in alike]
         else:
-            # A CPU wants a batch to stay in cache; other devices want few launches. Shards want few exchanges.
+            # A CPU wants a batch to stay in cache, a GPU wants few launches, and shards want few exchanges.
             room = 2**18 if device.type == "cpu" else max(2**22, *(param.numel() for param in alike))
             plans = _fill(_piles(alike), math.inf if together or sharding else room)
         for piles in plans:

@@ -33,21 +33,17 @@ def solve_files(files: list[Path], json: Path | None, **options: Any) -> None:
     if json is not None and (not json.parent.is_dir() or json.is_dir()):
         raise ValueError(f"--json must be a file in a folder that exists, got {json}")
     width = max(8, *(len(path.stem) for path in files))
+    line = f"{{:{width}}}  {{:>4}}  {{:>14}}  {{:>14}}  {{:>8}}  {{:>7}}".format
     rows: list[dict[str, Any]] = []
     for (path, a, b), best in zip(problems, known, strict=True):
         start = time.perf_counter()
         result = solve_qap(a, b, **options)
         seconds = time.perf_counter() - start
         if not rows:
-            print(
-                f"{'instance':{width}}  {'n':>4}  {'cost':>14}  {'best known':>14}  {'error':>8}  {'seconds':>7}"
-            )
+            print(line("instance", "n", "cost", "best known", "error", "seconds"))
         error = None if best is None else relative_error(result.fun, best)
         shown = ("-", "-") if error is None else (best, f"{error:.3%}")
-        print(
-            f"{path.stem:{width}}  {len(a):4}  {result.fun:14}  {shown[0]:>14}  {shown[1]:>8}  {seconds:7.2f}",
-            flush=True,
-        )
+        print(line(path.stem, len(a), result.fun, *shown, f"{seconds:.2f}"), flush=True)
         assert result.permutation is not None
         row = {"instance": path.stem, "n": len(a), "cost": result.fun, "best_known": best, "error": error}
         rows.append({**row, "seconds": seconds, "permutation": result.permutation.tolist()})

@@ -37,7 +37,7 @@ class LocalSearch:
         linear = instance.linear + np.outer(a.diagonal(), b.diagonal())
         np.fill_diagonal(a, 0)
         np.fill_diagonal(b, 0)
-        # Symmetric and antisymmetric parts do not mix, and the second term is mostly zero. This doubles the cost.
+        # Twice the cost, as a symmetric and an antisymmetric term. The second is usually zero.
         terms = [(a + a.T, b + b.T), (a - a.T, b - b.T)]
         terms = terms if terms[1][0].any() and terms[1][1].any() else terms[:1]
         self._a, self._b = (np.ascontiguousarray(each) for each in zip(*terms, strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -88,7 +89,7 @@ def solve_qap(
         starts,
         status,
         f"the best of {starts} starts",
-        **{name: search.counts[name] for name in ("nfev", "njev", "nlmo", "nsubgradients")},
+        **asdict(search.counts),
         history=dict(zip(("fun", "seconds"), np.array(bests).reshape(-1, 2).T, strict=True)),
         permutation=permutation,
     )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..solvers._result import Counts
 from ._instance import Instance
 from ._local_search import LocalSearch
 from ._relaxation import noisy_start, relax, rounded
@@ -28,7 +28,7 @@ class Search:
         self.instance, self.method, self.deadline, self.n = instance, method, deadline, len(instance.a)
         self.rng = np.random.default_rng(seed)
         self.local_search = LocalSearch(instance) if polish else None
-        self.counts: Counter[str] = Counter()
+        self.counts = Counts()
         self._start, self._relaxing = time.perf_counter(), 0.0
 
     def _relaxed(self, noise: float, oracle_calls: int) -> np.ndarray:
@@ -39,9 +39,8 @@ class Search:
             return self.rng.permutation(self.n)
         x0 = noisy_start(self.n, noise, self.rng)
         result = relax(self.instance, x0, self.method, oracle_calls, max(0.0, self.deadline - start))
-        self.counts.update(
-            {name: getattr(result, name) for name in ("nfev", "njev", "nlmo", "nsubgradients")}
-        )
+        for name, count in vars(self.counts).items():
+            setattr(self.counts, name, count + getattr(result, name))
         self._relaxing += time.perf_counter() - start
         if result.status == "interrupted":
             raise KeyboardInterrupt

@@ -105,7 +105,7 @@ class Loop:
         progress.seconds += time.perf_counter() - start
 
     def settle(self, stop: bool) -> bool:
-        """Add up the ranks' recent losses, and return whether any rank wants to `stop`. Waits for the device."""
+        """Wait for the ranks' recent losses and add them up. Return whether any rank wants to `stop`."""
         start = time.perf_counter()
         loss, correct, stops = self.ranks.total(
             torch.cat([self._pending, self._pending.new_tensor([stop])])

@@ -14,7 +14,7 @@ from .schema import ModelConfig
 def paper_cnn(
     classes: int, channels: Sequence[int] = (32, 64), size: int = 32, inputs: int = 3, dropout: float = 0.01
 ) -> nn.Module:
-    """Return the CNN of Maskan et al. (2025), appendix B: a block for each of `channels`, then dense layers."""
+    """Return the CNN of Maskan et al. (2025), appendix B: a block for each width, then dense layers."""
     layers: OrderedDict[str, nn.Module] = OrderedDict()
     for block, width in enumerate(channels):
         for index in (2 * block + 1, 2 * block + 2):

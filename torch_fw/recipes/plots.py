@@ -48,7 +48,8 @@ def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
         panel.grid(alpha=0.3)
     held_out = " or ".join(sorted({held_out_name(each[0][0]) for each in runs.values()}))
     handles += [
-        Line2D([], [], color="k", linestyle=s, label=name) for s, name in (("-", "train"), ("--", held_out))
+        Line2D([], [], color="k", linestyle=(0, dashes), label=name)
+        for dashes, name in (((1, 0), "train"), ((4, 2), held_out))
     ]
     figure.legend(handles=handles, loc="outside lower center", frameon=False, fontsize=9)
     image = io.BytesIO()

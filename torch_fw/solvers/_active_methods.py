@@ -17,7 +17,7 @@ from ._steps import Exact, StepRule
 
 
 class ActiveMethod(Method):
-    """Frank-Wolfe with an active set. If `lazy`, a known atom stands in for the oracle while it is good enough."""
+    """Frank-Wolfe with an active set. If `lazy`, a good enough atom stands in for the oracle."""
 
     combination: Combination
 
@@ -79,7 +79,7 @@ class Pairwise(ActiveMethod):
 
 
 class BlendedPairwise(Pairwise):
-    """Moves weight among the known atoms while that is as steep as a new vertex (Tsuji, Tanaka and Pokutta, 2022)."""
+    """Stays among the known atoms while that is as steep as a new vertex (Tsuji et al., 2022)."""
 
     def advance(self, tol: float) -> None:
         if self.promise() >= self.gap:

@@ -61,9 +61,9 @@ class Run:
             raise ValueError(f"max_iter must be an integer of 0 or more, got {self.max_iter!r}")
         if self.time_limit is not None and not self.time_limit >= 0:
             raise ValueError(f"time_limit must be 0 or more, got {self.time_limit!r}")
-        self.start = time.perf_counter()
-        self.deadline = self.start + (math.inf if self.time_limit is None else self.time_limit)
-        self._history = {
+        self.start: float = time.perf_counter()
+        self.deadline: float = self.start + (math.inf if self.time_limit is None else self.time_limit)
+        self._history: dict[str, array.array[float]] = {
             name: array.array("d") for name in ("fun", "gap", "seconds", "njev", "nlmo", "lipschitz")
         }
 

@@ -1,0 +1,99 @@
+"""`solve_qap` on every QAPLIB instance that has a .sln file. Results are kept as it goes, so it resumes.
+
+OMP_NUM_THREADS=1 python benchmarks/qaplib.py FOLDER [--out runs/qaplib] [--jobs 2]
+"""
+
+import argparse
+import json
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.optimize import quadratic_assignment
+
+import torch_fw as fw
+
+SECONDS, CAP = 2.0, 2000
+
+
+def scipy_restarted(a, b):
+    rng, start, best = np.random.default_rng(0), time.perf_counter(), np.inf
+    while time.perf_counter() - start < SECONDS:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            best = min(best, quadratic_assignment(a, b, options={"P0": "randomized", "rng": rng}).fun)
+    return float(best)
+
+
+def ours(a, b, **options):
+    return fw.solve_qap(a, b, **options).fun
+
+
+METHODS = {
+    "Frank-Wolfe, one start, no polish": partial(ours, method="fw", polish=False, max_oracle_calls=CAP),
+    "DC-FW, one start, no polish": partial(ours, polish=False, max_oracle_calls=CAP),
+    "DC-FW, one start, polished": ours,
+    "random, one start, polished": partial(ours, method="random"),
+    "SciPy, restarted for 2 s": scipy_restarted,
+    "DC-FW starts, polished, 2 s": partial(ours, time_limit=SECONDS),
+    "random starts, polished, 2 s": partial(ours, method="random", time_limit=SECONDS),
+}
+
+
+def measure(path, out):
+    record = out / f"{path.stem}.json"
+    a, b = fw.read_qaplib(path.with_suffix(".dat"))
+    found = json.loads(record.read_text()) if record.exists() else {}
+    for name, solve in METHODS.items():
+        if name not in found:
+            start = time.perf_counter()
+            found[name] = solve(a, b), time.perf_counter() - start
+            record.write_text(json.dumps(found))
+    return fw.read_qaplib_solution(path)[0], np.linalg.norm(a) * np.linalg.norm(b) or 1, found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--out", type=Path, default=Path("runs/qaplib"))
+    parser.add_argument("--jobs", type=int, default=1, help="instances at a time, each on one core")
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    fw.solve_qap([[1]], [[1]])  # builds the tabu search
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        paths = sorted(arguments.folder.glob("*.sln"))
+        best, scale, found = map(
+            np.array, zip(*pool.map(partial(measure, out=arguments.out), paths), strict=True)
+        )
+
+    errors = {}
+    print(f"{len(paths)} instances\n| Method | Mean error | Median | Normalised | At best known | Seconds |")
+    for name in METHODS:
+        costs, seconds = np.array([each[name] for each in found]).T
+        errors[name] = error = (costs - best) / np.maximum(best, 1)
+        figures = f"{error.mean():.3%} | {np.median(error):.3%} | {((costs - best) / scale).mean():.5f}"
+        print(f"| {name} | {figures} | {(error <= 0).sum()} | {seconds.sum():.0f} |")
+    names = list(METHODS)
+    for first, second in ((1, 0), (2, 3), (5, 6), (5, 4)):
+        signs = np.sign(errors[names[first]] - errors[names[second]])
+        print(
+            f"{names[first]} against {names[second]}: won, lost, tied",
+            *((signs == s).sum() for s in (-1, 1, 0)),
+        )
+
+    order = np.argsort(errors[names[0]])
+    plt.figure(figsize=(8, 3.5), layout="constrained")
+    for name, style in zip(names, ("o", "x"), strict=False):
+        plt.plot(100 * errors[name][order], style, markersize=4, label=name)
+    plt.yscale("symlog", linthresh=0.1)
+    plt.gca().set(xlabel="instances, from Frank-Wolfe's best to its worst", ylabel="relative error (%)")
+    plt.legend()
+    plt.savefig(arguments.out / "qaplib.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

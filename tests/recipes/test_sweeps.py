@@ -1,0 +1,92 @@
+import json
+import re
+import statistics
+from pathlib import Path
+
+import pytest
+
+from torch_fw.cli import main
+from torch_fw.recipes.sweep import expand
+from torch_fw.recipes.train import train
+
+QUICK = ["epochs=2", "data.subset=200", "model.hidden=[8, 8]"]
+
+
+def test_commas_split_only_outside_brackets_and_each_run_gets_its_own_folder():
+    runs = expand(
+        "digits",
+        [*QUICK, "seed=0,1", "optimizer.constraint=LpBall(1, 3),Box(-1, 1),Box(1, 1)"],
+        Path("sweep"),
+    )
+    assert [(run.config.seed, run.config.optimizer.constraint) for run in runs[:2]] == [
+        (0, "LpBall(radius=1.0, p=3.0)"),
+        (0, "Box(lower=-1.0, upper=1.0)"),
+    ]
+    assert len({run.out for run in runs}) == 6
+    assert all(re.fullmatch(r"sweep/[\w.=-]+", run.out.as_posix()) for run in runs)
+
+
+def test_a_dry_run_prints_the_slurm_script_and_writes_nothing(tmp_path, capsys):
+    options = [
+        "--slurm",
+        "--dry-run",
+        "--gpus",
+        "4",
+        "--nodes",
+        "2",
+        "--partition",
+        "gpu",
+        "--out",
+        str(tmp_path / "a b"),
+    ]
+    assert main(["submit", "digits", "seed=0,1,2", *options]) == 0
+    script = capsys.readouterr().out
+    for line in (
+        "array=0-2",
+        "gpus-per-node=4",
+        "ntasks-per-node=4",
+        "nodes=2",
+        "partition=gpu",
+        "signal=USR2@",
+        "requeue",
+    ):
+        assert f"#SBATCH --{line}" in script
+    assert f"'{tmp_path / 'a b' / 'logs'}'" in script
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_bad_sweep_starts_nothing(tmp_path, refused):
+    assert "got -1.0" in refused("submit", "digits", "optimizer.lr=0.1,-1", "--out", tmp_path)
+    assert "--partition" in refused("submit", "digits", "--partition", "a\nb", "--dry-run")
+    assert "needs --slurm" in refused("submit", "digits", "--nodes", "2", "--out", tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_local_sweep_runs_through_submitit_and_reports_a_failure(tmp_path, capsys):
+    assert (
+        main(["submit", "digits", *QUICK, "device=cpu,abacus", "--parallel", "2", "--out", str(tmp_path)])
+        == 1
+    )
+    accuracy = json.loads((tmp_path / "device=cpu" / "summary.json").read_text())["test_accuracy"]
+    output = capsys.readouterr()
+    assert f"device=cpu: test accuracy {accuracy:.2%}" in output.out
+    assert "1 of 2 runs failed" in output.err
+
+
+def test_compare_takes_seeds_together(tmp_path, capsys, refused):
+    runs = expand("digits", [*QUICK, "optimizer.name=dcfw,sgd", "seed=0,1", "data.validation=0.2"], tmp_path)
+    accuracies = [100 * train(*run)["test_accuracy"] for run in runs]
+    capsys.readouterr()
+    assert main(["compare", str(tmp_path), "--out", str(tmp_path / "figure.png")]) == 0
+    _, ours, baseline, _ = capsys.readouterr().out.splitlines()
+    assert ours.split()[:3] == ["name=dcfw", "2", "2"]
+    assert f"{statistics.mean(accuracies[2:]):.2f} ± {statistics.stdev(accuracies[2:]):.2f}" in baseline
+    assert (ours.split()[-1], baseline.split()[-1]) == (
+        str(2 * 3 * 6 * 4),
+        "0",
+    )  # epochs, steps, tensors, inner steps
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    assert "no metrics.csv" in refused("compare", tmp_path / "absent")
+    (runs[0].out / "metrics.csv").write_text("epoch,seconds\n1,oops\n")
+    assert "line 2" in refused("compare", runs[0].out)

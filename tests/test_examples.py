@@ -1,0 +1,174 @@
+"""Every example runs, and its answer is checked by other means."""
+
+import runpy
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import cvxpy as cp
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import lars_path
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run an example in an empty folder, and return its variables."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        path = EXAMPLES / f"{name}.py"
+        monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
+        monkeypatch.syspath_prepend(path.parent)
+        variables = runpy.run_path(str(path), run_name="__main__")
+        if path.parent.name in ("sets", "gallery"):
+            assert (tmp_path / f"{path.stem}.png").stat().st_size > 5000
+        return SimpleNamespace(**variables)
+
+    yield run
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
+def test_no_example_is_left_out():
+    names = [path.relative_to(EXAMPLES).with_suffix("").as_posix() for path in EXAMPLES.rglob("*.py")]
+    assert [name for name in names if f'"{name}"' not in Path(__file__).read_text("utf-8")] == [
+        "sets/" + "common"
+    ]
+
+
+def test_quickstart(run):
+    example = run("quickstart")
+    assert example.accuracy > 0.94
+    assert max(param.abs().max() for param in example.model.parameters()) <= 0.5
+    assert len((EXAMPLES / "quickstart.py").read_text().splitlines()) < 40
+
+
+def test_pruning(run):
+    example = run("sets/pruning")
+    assert min(example.by_weight[name][0.9] for name in ("k-sparse", "k-support")) > 90
+    assert example.by_filter["group k-support"][0.7] > example.by_filter["AdamW"][0.7]
+
+
+def test_low_rank(run):
+    example = run("sets/low_rank")
+    assert example.results["nuclear"][5] > 80
+    assert np.linalg.norm(example.models["nuclear"][0][0].weight.numpy(), "nuc") <= 40.001
+
+
+def test_lipschitz(run):
+    example = run("sets/lipschitz")
+    model, (a, b) = example.models["spectral balls"][0], torch.rand(2, 500, 64)
+    assert (
+        ((model(a) - model(b)).norm(dim=1) / (a - b).norm(dim=1)).max()
+        <= example.bounds["spectral balls"]
+        <= 1.5**3 * 1.0001
+    )
+    assert example.results["spectral balls"][0.3] > example.results["AdamW"][0.3]
+
+
+def test_fine_tuning(run):
+    example = run("sets/fine_tuning")
+    assert example.moves["ℓ2 ball"] <= 0.5001 < example.moves["AdamW"]
+    assert example.results["ℓ2 ball"][0.6] > example.results["pretrained"][0.6] + 10
+
+
+def test_own_set(run):
+    example = run("sets/own_set")
+    assert example.models["PositiveBall"][0][4].weight.min() >= -1e-6
+    assert example.results["PositiveBall"] > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("frameworks")
+@pytest.mark.parametrize("name", ["frameworks/with_lightning", "frameworks/with_accelerate"])
+def test_frameworks(run, name):
+    assert run(name).accuracy > 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("frameworks")
+def test_distilgpt2_stays_in_its_ball(run):
+    hub = pytest.importorskip("huggingface_hub")
+    try:
+        hub.hf_hub_download("distilbert/distilgpt2", "config.json")
+    except OSError as error:
+        pytest.skip(f"distilgpt2 cannot be downloaded: {error}")
+    example = run("frameworks/with_transformers")
+    shutil.rmtree(example.OUT)  # 1.6 GB
+    assert example.after < example.before / 2
+    assert 0.5e-3 < example.moved <= 1.000001e-3
+
+
+def test_lasso(run):
+    example = run("gallery/lasso")
+    path = lars_path(example.A, example.b, method="lasso")[2]
+    expected = [np.interp(7, np.abs(path).sum(0), coefficient) for coefficient in path]
+    np.testing.assert_allclose(example.x, expected, atol=1e-5)
+
+
+def test_max_clique(run):
+    networkx, example = pytest.importorskip("networkx"), run("gallery/max_clique")
+    assert (
+        sorted(max(networkx.find_cliques(networkx.Graph(example.adjacent)), key=len))
+        == example.clique.tolist()
+    )
+
+
+def test_matrix_completion(run):
+    example = run("gallery/matrix_completion")
+    assert (example.result.x - example.truth).norm() < 0.02 * example.truth.norm()
+
+
+def test_traffic(run):
+    example = run("gallery/traffic")
+    split_evenly = 45 + example.demands / 200
+    np.testing.assert_allclose(example.without, split_evenly, rtol=1e-5)
+    np.testing.assert_allclose(
+        example.with_short_cut, np.minimum(example.demands / 50, np.maximum(90, split_evenly)), rtol=1e-5
+    )
+
+
+def test_submodular(run):
+    example = run("gallery/submodular")
+    off, on = 0.0, 0.0
+    for value in example.signal.tolist():  # dynamic programming along the chain
+        off, on = min(off, on + 1.5), min(on, off + 1.5) - value
+    assert float(example.cost(example.on)) == pytest.approx(min(off, on))
+
+
+def test_enclosing_ball(run):
+    example, center = run("gallery/enclosing_ball"), cp.Variable((1, 2))
+    radius = cp.Problem(cp.Minimize(cp.max(cp.norm(example.points - center, axis=1)))).solve()
+    assert example.radius == pytest.approx(radius, rel=1e-6)
+    np.testing.assert_allclose(example.center, center.value[0], atol=1e-3)
+
+
+def test_svm(run):
+    example, alpha = run("gallery/svm"), cp.Variable(80)
+    dual = cp.Minimize(cp.quad_form(alpha, cp.psd_wrap(example.Q)) / 2 - cp.sum(alpha))
+    assert example.result.fun == pytest.approx(
+        cp.Problem(dual, [alpha >= 0, alpha <= example.C]).solve(), abs=1e-3
+    )
+
+
+def test_adversarial(run):
+    example = run("gallery/adversarial")
+    attacked = example.result.x
+    assert (attacked - example.images).abs().max() <= 0.2 + 1e-6
+    assert -1e-6 <= attacked.min() <= attacked.max() <= 1 + 1e-6
+    correct = [int((example.model(x).argmax(1) == example.labels).sum()) for x in (example.images, attacked)]
+    assert correct[0] >= 7
+    assert correct[1] <= 2
+
+
+def test_fermat_weber(run):
+    example = run("gallery/fermat_weber")
+    least = float((example.f(example.grid) - example.g(example.grid)).min())
+    assert [result.fun for result in example.results.values()] == pytest.approx([least] * 3, abs=1e-3)

@@ -1,0 +1,121 @@
+"""A table and a figure of several runs, with seeds taken together."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import statistics
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._text_files import read_text
+from .config import flatten, load_config
+from .plots import Row, draw_curves, held_out_name
+from .storage import write_atomically
+
+
+class _Run(NamedTuple):
+    folder: Path
+    config: dict[str, Any]
+    history: list[Row]
+    test_accuracy: float | None  # None while a run with a validation split is unfinished
+
+
+def _read_history(path: Path) -> list[Row]:
+    text = read_text(path).strip()
+    header = text.partition("\n")[0]
+    rows = csv.DictReader(io.StringIO(text), delimiter=max(",;\t", key=header.count), skipinitialspace=True)
+    history = []
+    for row in rows:
+        if any(row.values()):
+            try:
+                history.append({name.strip(): float(value) for name, value in row.items() if name or value})
+            except (AttributeError, TypeError, ValueError):
+                raise ValueError(f"{path}, line {rows.line_num}: not one number for each column") from None
+    held_out = held_out_name(history[0]) if history else "test"
+    needed = {"epoch", "seconds", "oracle_calls", "train_loss", "train_accuracy"}
+    if missing := (needed | {f"{held_out}_loss", f"{held_out}_accuracy"}) - set(
+        history[0] if history else ()
+    ):
+        raise ValueError(f"{path} has no values for {', '.join(sorted(missing))}")
+    return sorted(history, key=lambda row: row["epoch"])
+
+
+def _read(folder: Path) -> _Run:
+    history, summary = _read_history(folder / "metrics.csv"), folder / "summary.json"
+    accuracy = history[-1].get("test_accuracy")
+    if accuracy is None and summary.exists():
+        try:
+            final = json.loads(read_text(summary))
+            accuracy = float(final["test_accuracy"]) if final["epoch"] == history[-1]["epoch"] else None
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{summary} is damaged: {error!r}") from None
+    return _Run(folder, flatten(load_config(folder / "config.yaml")), history, accuracy)
+
+
+def _find(paths: list[Path]) -> list[Path]:
+    folders = []
+    for path in paths:
+        found = sorted(path.glob("metrics.csv")) or sorted(path.glob("*/metrics.csv"))
+        if not found and not (path.name == "logs" and path.is_dir()):  # SWEEP/* names submitit's logs too
+            raise ValueError(f"{path} is no run folder, and holds none: there is no metrics.csv")
+        folders += [each.parent.resolve() for each in found]
+    if not folders:
+        raise ValueError(f"there is no run in {paths[0]}")
+    return list(dict.fromkeys(folders))
+
+
+def _group(runs: list[_Run]) -> dict[str, list[_Run]]:
+    """Group runs that differ only in seed, under the settings that set them apart or a folder's name."""
+    varied = [
+        key for key in runs[0].config if key != "seed" and len({str(run.config[key]) for run in runs}) > 1
+    ]
+    groups: dict[str, list[_Run]] = {}
+    for run in runs:
+        settings = [
+            f"{key.removeprefix('optimizer.')}={run.config[key]}"
+            for key in varied
+            if run.config[key] is not None
+        ]
+        groups.setdefault(" ".join(settings) or run.config["optimizer.name"], []).append(run)
+    names = [group[0].folder.name for group in groups.values()]
+    if max(map(len, groups)) > 80 and len(set(names)) == len(names):
+        return dict(zip(names, groups.values(), strict=True))
+    return groups
+
+
+def _percent(values: list[float | None]) -> str:
+    known = [100 * value for value in values if value is not None and math.isfinite(value)]
+    if len(known) < len(values):
+        return "-"
+    return f"{statistics.mean(known):.2f}" + (f" ± {statistics.stdev(known):.2f}" if len(known) > 1 else "")
+
+
+def compare(paths: list[Path], figure: Path) -> str:
+    """Draw the figure, and return the table: the last epoch's mean ± standard deviation over seeds."""
+    groups = _group([_read(folder) for folder in _find(paths)])
+    table = [["run", "seeds", "epochs", "train %", "validation %", "test %", "seconds", "oracle calls"]]
+    for label, runs in groups.items():
+        last = [run.history[-1] for run in runs]
+        table.append(
+            [
+                label,
+                str(len(runs)),
+                "/".join(f"{epochs:.0f}" for epochs in sorted({row["epoch"] for row in last})),
+                *(
+                    _percent([row.get(f"{split}_accuracy") for row in last])
+                    for split in ("train", "validation")
+                ),
+                _percent([run.test_accuracy for run in runs]),
+                *(f"{statistics.mean(row[key] for row in last):,.0f}" for key in ("seconds", "oracle_calls")),
+            ]
+        )
+    write_atomically(
+        figure, draw_curves({label: [run.history for run in runs] for label, runs in groups.items()})
+    )
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
+    )
