@@ -25,11 +25,11 @@ for method in ("dcfw", "adaptive", "finite_difference"):
     paths[method] = []
     start = torch.tensor([-2.0, 0], dtype=torch.float64)
     results[method] = fw.minimize_dc(
-        f, g, start, fw.Box(-2, 3), method=method, tol=1e-4, callback=paths[method].append
+        f, g, start, fw.Box(-2, 5), method=method, tol=1e-4, callback=paths[method].append
     )
     print(f"{method}: {results[method].fun:.5f} at {results[method].x.numpy().round(3)}")
 
-grid = torch.cartesian_prod(*[torch.linspace(-2, 3, 301, dtype=torch.float64)] * 2).view(301, 301, 2)
+grid = torch.cartesian_prod(*[torch.linspace(-2, 5, 501, dtype=torch.float64)] * 2).view(501, 501, 2)
 plt.contour(*grid.unbind(-1), f(grid) - g(grid), 30, colors="0.8", linewidths=0.7)
 plt.plot(*attracting.T, "g^", label="attracting")
 plt.plot(*repelling.T, "rv", label="repelling")

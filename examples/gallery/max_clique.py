@@ -13,7 +13,7 @@ adjacent[np.ix_(planted, planted)] = True
 adjacent = (adjacent | adjacent.T) & ~np.eye(n, dtype=bool)
 
 objective = fw.Quadratic(-2.0 * adjacent - np.eye(n))
-runs = [fw.minimize(objective, rng.dirichlet(np.ones(n)), fw.Simplex(), method="away") for _ in range(10)]
+runs = [fw.minimize(objective, rng.dirichlet(np.full(n, 20)), fw.Simplex(), method="away") for _ in range(10)]
 clique = np.flatnonzero(min(runs, key=lambda run: run.fun).x > 1e-4)
 print("clique:", clique)
 

@@ -58,7 +58,9 @@ def leading_factors(a: Tensor, k: int, tol: float) -> tuple[Tensor, Tensor]:
     if depth is None:
         left = top_eigenvectors(a @ a.mT, k)
     else:
-        left = leading_vectors(lambda v: a @ (v.mT @ a).mT, a, k, depth)
+        # The search is bound by memory traffic, and an error in the vectors enters the value squared.
+        rough = a.float()
+        left = leading_vectors(lambda v: rough @ (v.mT @ rough).mT, rough, k, depth).to(a.dtype)
     return left, (left.mT @ a).mT
 
 

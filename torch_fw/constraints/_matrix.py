@@ -17,7 +17,7 @@ from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
 from ._linalg import krylov_depth, leading_factors, leading_vectors, polar_factor, top_eigenvectors
-from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, spread
+from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
 from ._simplex import Simplex
 from ._sparse import KSupportBall
 from ._stacked import Slack, StackedSet, option
@@ -137,7 +137,10 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
         return divide(left, norm) * -self.radius, right
 
     def _minimum(self, direction: Tensor) -> Tensor:
-        return -self.radius * torch.linalg.svdvals(direction)[: self._rank(min(direction.shape))].norm()
+        unit = normalized(direction[None])[0]
+        gram = unit @ unit.T if unit.shape[0] <= unit.shape[1] else unit.T @ unit  # the top of it is accurate
+        squares = torch.linalg.eigvalsh(gram.to(widest_dtype(gram.device)))[-self._rank(len(gram)) :]
+        return -self.radius * squares.sum().sqrt() * direction.abs().max()
 
 
 @dataclass(frozen=True, repr=False)

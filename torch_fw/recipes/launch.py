@@ -65,18 +65,18 @@ class _Job(submitit.helpers.Checkpointable):
             submitit.helpers.TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
         try:
             return train(run.config, run.out)["test_accuracy"]
-        except Interrupted:
+        except Interrupted as stop:
             # The checkpoint is written and submitit's handler is back in place, to requeue and exit.
-            if not _cancelled(job):
+            if not _already_ending(job):
                 signal.raise_signal(signal.SIGUSR2)
-            raise
+            sys.exit(str(stop))
 
 
-def _cancelled(job: submitit.JobEnvironment) -> bool:
-    """Tell `scancel` from a pre-emption: both send SIGTERM, but only one wants the job back."""
+def _already_ending(job: submitit.JobEnvironment) -> bool:
+    """Tell whether Slurm is ending the job: it requeues a pre-empted one itself, and not a cancelled one."""
     if job.cluster != "slurm":
         return False
-    command = ["squeue", "--noheader", "--states=all", "--format=%T %r", "--jobs", job.job_id]
+    command = ["squeue", "--noheader", "--states=all", "--format=%T", "--jobs", job.job_id]
     state = subprocess.run(command, capture_output=True, text=True).stdout
     return state.startswith(("CANCELLED", "COMPLETING"))
 

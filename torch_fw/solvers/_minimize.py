@@ -103,7 +103,7 @@ def minimize(
         constraint: A set or its string form.
         jac: The gradient, True if `fun` returns (value, gradient), or None for autograd. With a `jac` and a
             NumPy `x0`, both functions are called on NumPy arrays.
-        method: `"blended_pairwise"` (the default), `"vanilla"`, `"away"`, `"pairwise"`, `"fully_corrective"`,
+        method: `"away"` (the default), `"vanilla"`, `"pairwise"`, `"blended_pairwise"`, `"fully_corrective"`,
             `"sliding"`, `"block_coordinate"` or `"generalized"` (the default with a `penalty`).
         step: A `StepRule`, or `"backtracking"`, `"exact"`, `"armijo"`, `"diminishing"`, `"unit"` or
             `"short(L)"`. `"auto"` is exact for a `Quadratic` and backtracks otherwise.
@@ -119,7 +119,7 @@ def minimize(
     counts, constraint = Counts(), parse_constraint(constraint)
     x = starting_point(x0, constraint)
     objective = objective_of(fun, jac, x, run.numpy, counter(counts))
-    method = method or ("blended_pairwise" if penalty is None else "generalized")
+    method = method or ("away" if penalty is None else "generalized")
     return run(
         build_method(method, objective, x, Oracle(constraint, counts), step, lazy, run.deadline, penalty)
     )
