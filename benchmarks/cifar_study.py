@@ -122,8 +122,14 @@ def final(out):
             )
 
 
+def binding():
+    """Measure AdamW at its default decay against the sets of the tuned recipe."""
+    yield "binding", "cifar10_cnn_tuned", options("adamw", 3e-3)
+
+
 def main():
-    stages = {"paper": paper, "transfer": transfer, "tune": tune, "final": lambda: final(arguments.out)}
+    stages = {stage.__name__: stage for stage in (paper, transfer, tune, binding)}
+    stages["final"] = lambda: final(arguments.out)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", nargs="+", choices=stages)
     parser.add_argument("--data", required=True)

@@ -16,11 +16,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
@@ -30,7 +34,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 def test_the_commands_are_accepted(monkeypatch):
     """Most would train for hours, so they stop once their configs are checked."""
     monkeypatch.setattr(cli, "_train", lambda recipe, overrides, out: load_config(recipe, overrides) and 0)
-    monkeypatch.setattr(cli, "_submit", lambda recipe, overrides, **_: expand(recipe, overrides, Path()) and 0)
+    monkeypatch.setattr(
+        cli, "_submit", lambda recipe, overrides, **_: expand(recipe, overrides, Path()) and 0
+    )
     for name in ("_compare", "_qap"):
         monkeypatch.setattr(cli, name, lambda **_: 0)
     lines = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import statistics
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,23 +25,29 @@ class _Run(NamedTuple):
 
 
 def _read_history(path: Path) -> list[Row]:
-    text = read_text(path).strip()
+    """Read the columns that the table and the figure need. A spreadsheet may have added others."""
+    text = read_text(path).strip().lower()
     header = text.partition("\n")[0]
     rows = csv.DictReader(io.StringIO(text), delimiter=max(",;\t", key=header.count), skipinitialspace=True)
-    history = []
-    for row in rows:
-        if any(row.values()):
-            try:
-                history.append({name.strip(): float(value) for name, value in row.items() if name or value})
-            except (AttributeError, TypeError, ValueError):
-                raise ValueError(f"{path}, line {rows.line_num}: not one number for each column") from None
-    held_out = held_out_name(history[0]) if history else "test"
-    needed = {"epoch", "seconds", "oracle_calls", "train_loss", "train_accuracy"}
-    if missing := (needed | {f"{held_out}_loss", f"{held_out}_accuracy"}) - set(
-        history[0] if history else ()
-    ):
-        raise ValueError(f"{path} has no values for {', '.join(sorted(missing))}")
+    rows.fieldnames = names = [name.strip() for name in rows.fieldnames or ()]
+    scores = [
+        f"{split}_{score}" for split in ("train", held_out_name(names)) for score in ("loss", "accuracy")
+    ]
+    needed, history = ["epoch", "seconds", "oracle_calls", *scores], []
+    if missing := [name for name in needed if name not in names]:
+        raise ValueError(f"{path}, line 1: there is no column {', '.join(missing)}")
+    for row in filter(lambda row: any(row.values()), rows):
+        history.append({name: _number(row[name], f"{path}, line {rows.line_num}: {name}") for name in needed})
+    if not history:
+        raise ValueError(f"{path} has no rows")
     return sorted(history, key=lambda row: row["epoch"])
+
+
+def _number(text: str | None, where: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(text or "")):
+            return value
+    raise ValueError(f"{where} must be a number, got {text!r}")
 
 
 def _read(folder: Path) -> _Run:

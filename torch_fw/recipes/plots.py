@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Container
 
 import numpy as np
 
 Row = dict[str, float]
 
 
-def held_out_name(row: Row) -> str:
-    return "validation" if "validation_loss" in row else "test"
+def held_out_name(columns: Container[str]) -> str:
+    return "validation" if "validation_loss" in columns else "test"
 
 
 def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:

@@ -47,7 +47,7 @@ def minimize_dc(
     Args:
         method: `"dcfw"` is Algorithm 1 of Maskan et al. (2025). `"adaptive"` and `"finite_difference"` are
             Algorithms 1 and 2 of Díaz Millán et al. (2023). The last needs only values of f, but takes
-            them slightly outside the set too.
+            them slightly outside the set too, and on NumPy arrays if g is called on those.
         jac_f: The gradient of f, as `jac` in `minimize`.
         jac_g: A subgradient of g.
         inner: For `"dcfw"`, the method of `minimize` that solves the subproblems, with the rule `step`.

@@ -41,7 +41,8 @@ class Quadratic(Objective):
         self._count: Callable[[str], None] = lambda what: None
         self._images: OrderedDict[bytes, Tensor] = OrderedDict()
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Any) -> Tensor:
+        x = x if isinstance(x, Tensor) else as_float_tensor(x)
         this = self.bound(x, self._count)
         return (x * (this.apply(x) / 2 + this.c)).sum() + self.constant
 
