@@ -72,6 +72,12 @@ def test_maximize_follows_the_negated_gradient(kind, fused):
     assert_follows_formula(kind, fw.Box(-1, 2), {}, SHAPES, fused, maximize=True)
 
 
+@pytest.mark.parametrize(("kind", "options"), SETTINGS[::2])
+def test_a_tensor_that_is_walked_in_blocks(kind, options, monkeypatch):
+    monkeypatch.setattr("torch_fw.constraints._box._BLOCK", 1000)
+    assert_follows_formula(kind, fw.Box(-0.1, 0.7), options, SHAPES)
+
+
 @every_optimizer
 def test_a_set_with_only_an_oracle(kind):
     assert_follows_formula(kind, Ellipsoid(), {}, SHAPES[:2])

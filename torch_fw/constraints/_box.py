@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,8 @@ from . import _arguments as arguments
 from ._numerics import divide, peak, rows
 from ._stacked import HoldsTensors, Slack, StackedSet, Total
 from ._walk import Subproblem, Walk
+
+_BLOCK = 2**19
 
 
 class _BoxWalk(Walk):
@@ -31,6 +33,37 @@ class _BoxWalk(Walk):
 
     def finish(self) -> None:
         self.y.clamp_(self.lower, self.upper)  # rounding can overshoot by a unit in the last place
+
+
+class _BlockedWalk(Walk):
+    """Walks a tensor that outgrows a CPU's cache block by block.
+
+    A move waits until the next sums are due, so an inner step fetches each block from memory once.
+    """
+
+    def __init__(self, box: _Box, problem: Subproblem) -> None:
+        super().__init__(box.lmo_stack, problem)
+        self._blocks, self._step = [], self.y[:0]
+        for start in range(0, self.y.shape[1], _BLOCK):
+            span = slice(start, start + _BLOCK)
+            h = None if self.h is None else self.h[:, span]
+            self._blocks.append(box.walk(replace(problem, x=self.y[:, span], m=self.r[:, span], h=h)))
+
+    def sums(self) -> list[Tensor]:
+        parts = []
+        for block in self._blocks:
+            if len(self._step):
+                block.move(self._step, last=False)
+            parts += block.sums()
+        return list(torch.stack(parts).unflatten(0, (-1, 2)).sum(0))
+
+    def move(self, step: Tensor, last: bool) -> None:
+        self._step = step
+
+    def finish(self) -> None:
+        for block in self._blocks:
+            block.move(self._step, last=True)
+            block.finish()
 
 
 class _Box(StackedSet):
@@ -101,7 +134,11 @@ class _Box(StackedSet):
             raise self._refuse(shape, "a shape that its bounds broadcast to")
 
     def walk(self, problem: Subproblem) -> Walk:
-        return _BoxWalk(self, *self.limits, problem) if self.limits else super().walk(problem)
+        if not self.limits:
+            return super().walk(problem)
+        if problem.x.is_cpu and problem.x.numel() > 8 * _BLOCK:
+            return _BlockedWalk(self, problem)
+        return _BoxWalk(self, *self.limits, problem)
 
 
 @dataclass(frozen=True, repr=False)
