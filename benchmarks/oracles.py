@@ -65,20 +65,17 @@ def against_projection(sizes, device):
         print(f"| {name} |", " | ".join(cells + [""] * (len(sizes) - len(cells))), "|")
 
 
-def against_svd(device):
-    x = torch.randn(2048, 2048, device=device)
-    sets = [fw.NuclearBall(1), fw.SpectralKSupportBall(1, 4), fw.SpectralBall(1, tol=0.01)]
-    works = {
-        "svd": partial(torch.linalg.svd, x, full_matrices=False),
-        **{each: partial(each.lmo, x) for each in sets},
-    }
-    least = least_times(works, device, rounds=2, repeats=1)
-    print(f"\nOn a Gaussian 2048×2048 matrix a full SVD takes {least['svd']:.2f} s")
-    for each in sets:
-        answer = each.lmo(x)
-        error = each.lmo_error(x, answer)
-        share = error / (error - (x * answer).sum())
-        print(f"{each}: {least['svd'] / least[each]:.1f} times as fast, {share:.2%} off")
+def against_svd(shape, device):
+    x = torch.randn(shape, device=device)
+    sigma = torch.linalg.svdvals(x.double())
+    optima = {fw.NuclearBall(1): sigma[0], fw.SpectralKSupportBall(1, 4): sigma[:4].norm()}
+    optima |= {fw.SpectralBall(1, tol): sigma.sum() for tol in (0.01, 0.05, 0.2)}
+    works = {each: partial(each.lmo, x) for each in optima}
+    least = least_times({"svd": partial(torch.linalg.svd, x, False), **works}, device, rounds=2, repeats=1)
+    print(f"\nOn a Gaussian matrix of shape {shape} a full SVD takes {least['svd']:.2f} s")
+    for each, optimum in optima.items():
+        error = 1 + (x.double() * each.lmo(x)).sum() / optimum
+        print(f"{each}: {least['svd'] / least[each]:.1f} times as fast, {error:.3%} off")
 
 
 if __name__ == "__main__":
@@ -88,4 +85,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     torch.manual_seed(0)
     against_projection(arguments.sizes, arguments.device)
-    against_svd(arguments.device)
+    for shape in ((2048, 2048), (512, 4096)):
+        against_svd(shape, arguments.device)

@@ -148,4 +148,6 @@ def test_the_compiled_path_matches_the_plain_one_and_compiles_once(monkeypatch, 
     with torch._dynamo.config.patch(error_on_recompile=True):
         for kind in (fw.StochasticFW, fw.DCFW, fw.AdamFW, fw.AdagradFW):
             compare(kind, [33_333, 90_001], 0.03, fw.Box(-0.9, 2))
+        with Watch():
+            compare(fw.AdamFW, [50_000], 0.1, BALL)
         compare(fw.DCFW, [50_000], 1e6, BALL, max_inner_steps=100, maximize=True)

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ..constraints._stacked import StackedSet
 from ..constraints._walk import SMALL, Subproblem, Walk
@@ -40,6 +41,8 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = torch.compile(function, dynamic=True, fullgraph=True)
 
     def call(*tensors: Tensor | None) -> Any:
+        if is_in_torch_dispatch_mode():  # a profiler or a FLOP counter is watching, which Dynamo refuses
+            return function(*tensors)
         # `.data` hides that a tensor is a view, whose base and offset would be guarded on.
         try:
             return compiled(*(None if tensor is None else tensor.data for tensor in tensors))
