@@ -62,13 +62,15 @@ class _Job(submitit.helpers.Checkpointable):
     def __call__(self, run: Planned) -> float:
         job = submitit.JobEnvironment()
         if job.num_tasks > 1:
-            submitit.helpers.TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
+            submitit.helpers.TorchDistributedEnvironment().export(
+                set_cuda_visible_devices=False, overwrite=True
+            )
         try:
             return train(run.config, run.out)["test_accuracy"]
         except Interrupted as stop:
             # The checkpoint is written and submitit's handler is back in place, to requeue and exit.
             if not _already_ending(job):
-                signal.raise_signal(signal.SIGUSR2)
+                signal.raise_signal(getattr(signal, f"SIG{job.USR_SIG}"))
             sys.exit(str(stop))
 
 
