@@ -42,8 +42,8 @@ def test_rules_and_apply_to_reach_the_optimizer():
     groups = build_optimizer(build_model(config.model, (64,), 10), config.optimizer).param_groups
     assert [(g["param_names"][0], str(g["constraint"]), g["lr"]) for g in groups] == [
         ("head.weight", "KSupportBall(radius=3.0, k=5)", 0.01),
-        ("dense1.weight", config.optimizer.constraint, config.optimizer.lr),
-        ("dense1.bias", "None", config.optimizer.lr),
+        ("dense1.weight", config.optimizer.constraint, 0.001),
+        ("dense1.bias", "None", 0.001),
     ]
 
 

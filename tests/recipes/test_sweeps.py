@@ -9,7 +9,7 @@ from torch_fw.cli import main
 from torch_fw.recipes.sweep import expand
 from torch_fw.recipes.train import train
 
-QUICK = ["epochs=2", "data.subset=200", "model.hidden=[8, 8]"]
+QUICK = ["epochs=2", "data.subset=200", "batch_size=64", "model.hidden=[8, 8]"]
 
 
 def test_commas_split_only_outside_brackets_and_each_run_gets_its_own_folder():

@@ -21,7 +21,8 @@ from torch_fw.recipes.loop import Loop
 from torch_fw.recipes.run_folder import RunFolder
 from torch_fw.recipes.schema import OPTIMIZERS
 
-SMALL = ["schedule=constant", "data.subset=300", "model.hidden=[16]", "optimizer.lr=0.1"]
+SMALL = ["schedule=constant", "data.subset=300", "batch_size=64", "model.hidden=[16]", "model.dropout=0"]
+SMALL += ["optimizer.name=dcfw", "optimizer.lr=0.1"]
 RANDOM = ["model.dropout=0.1", "data.augment=true"]
 
 

@@ -1,4 +1,4 @@
-"""Polytopes whose vertices are permutations."""
+"""Polytopes with a vertex for each permutation."""
 
 from __future__ import annotations
 
