@@ -20,9 +20,10 @@ def has_values(param: Tensor) -> bool:
 
 def outside(batch: Batch, constraint: StackedSet, as_stored: bool = False) -> list[Tensor]:
     """Return the parameters that lie outside; `as_stored` forgives what their own dtype has rounded."""
-    slacks = [Slack.of(x) for x in batch.x]
     if as_stored:
         slacks = [Slack.of(x, batch.params[0].dtype) for x in batch.gathered(batch.stored)]
+    else:
+        slacks = [Slack.of(x) for x in batch.x]
     inside = torch.cat(constraint.contains_shards(batch.x, slacks, batch.total)).tolist()
     return [param for param, member in zip(batch.params, inside, strict=True) if not member]
 

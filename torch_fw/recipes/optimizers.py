@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import optim
-from ..constraints import Constraint, parse_constraint
+from ..constraints import Constraint
 from ..constraints._adapter import as_stacked
+from ..optim._options import constraint_of
 from .schema import Config, OptimizerConfig
 
 _KINDS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -89,7 +90,7 @@ def violations(optimizer: torch.optim.Optimizer) -> dict[str, float]:
     """Return the most that any weight must move to be inside, and the share of weights that must move."""
     largest, outside, count = 0.0, 0, 0
     for group in optimizer.param_groups:
-        constraint = None if group["constraint"] is None else parse_constraint(group["constraint"])
+        constraint = constraint_of(group)
         for param in group["params"]:
             x = (
                 param - optimizer.state.get(param, {}).get("center", param)

@@ -37,10 +37,11 @@ class Oracle:
             return known[1:]
         self.counts.nlmo += 1
         atom = Atom.of((self.constraint.vertex if self._compact else self.constraint.lmo)(gradient), x.shape)
-        gap = dot(gradient, x) - atom.score(gradient)
+        score = atom.score(gradient)
+        gap = dot(gradient, x) - score
         if not self._exact and (certify or self._fixed):
             error = self.constraint.lmo_error(gradient, atom.dense())
-            rounding = 100 * torch.finfo(x.dtype).eps * abs(atom.score(gradient))
+            rounding = 100 * torch.finfo(x.dtype).eps * abs(score)
             if error > max(gap, rounding) and (sharper := self.constraint.sharpened()) is not self.constraint:
                 self.constraint = sharper
                 return self(x, gradient, certify)

@@ -165,6 +165,10 @@ def scalar(value: Any) -> float:
     return float(value.item() if hasattr(value, "item") else value)
 
 
+def uncounted(what: str) -> None:
+    """Stand in for a `counter` where evaluations are not the user's."""
+
+
 def counter(counts: Counts, subtracted: bool = False) -> Callable[[str], None]:
     """Return what an objective calls to count a "value" or a "gradient"."""
 

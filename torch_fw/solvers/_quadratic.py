@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._atoms import Atom, SparseAtom, dot
-from ._objective import Line, Objective, Point
+from ._objective import Line, Objective, Point, uncounted
 
 _CACHED_NUMBERS = 2**24
 
@@ -38,7 +38,7 @@ class Quadratic(Objective):
             if self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]:
                 raise ValueError(f"Q must be square, got shape {tuple(self.Q.shape)}")
             self.Q = (self.Q + self.Q.T) / 2
-        self._count: Callable[[str], None] = lambda what: None
+        self._count: Callable[[str], None] = uncounted
         self._images: OrderedDict[bytes, Tensor] = OrderedDict()
 
     def __call__(self, x: Any) -> Tensor:

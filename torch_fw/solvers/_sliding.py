@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ._active_methods import BlendedPairwise
-from ._atoms import dot
 from ._loop import solve_inner
 from ._method import Method, Oracle
-from ._objective import Objective
+from ._objective import Objective, uncounted
 from ._quadratic import Quadratic
 from ._result import Status, Stop
 from ._steps import Exact, StepRule
@@ -30,7 +29,7 @@ class Sliding(Method):
         self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule, lazy: bool, deadline: float
     ) -> None:
         super().__init__(objective, x, oracle, rule)
-        self._inner = BlendedPairwise(Quadratic(1.0).bound(x, lambda what: None), x, oracle, Exact(), lazy)
+        self._inner = BlendedPairwise(Quadratic(1.0).bound(x, uncounted), x, oracle, Exact(), lazy)
         self._y, self._deadline = x, deadline
         self._estimate = super().lipschitz
 
@@ -48,13 +47,13 @@ class Sliding(Method):
             self._estimate = (measured if self.gap < measured < math.inf else self.gap) / line.squared_length
         for _ in range(100):
             beta = 3 * self._estimate / (k + 1)
-            prox = Quadratic(beta, z.gradient - beta * self._x).bound(z.x, lambda what: None)
+            prox = Quadratic(beta, z.gradient - beta * self._x).bound(z.x, uncounted)
             inner.restart(prox, prox.at(inner.point.x))
             accuracy = min(self._first_gap / (k * (k + 1)), self.gap / 2)
             solve_inner(inner, accuracy, _MOST_INNER_STEPS, self._deadline)
             y = torch.lerp(self._y, inner.point.x, 3 / (k + 2))
             line = self.objective.line(z, y - z.x, None, None)
-            if line.rises_at_most(1.0, line.slope + self._estimate * dot(line.direction, line.direction) / 2):
+            if line.rises_at_most(1.0, line.slope + self._estimate * line.squared_length / 2):
                 self._x, self._y = inner.point.x, y
                 return self.accept(self.objective.at(torch.lerp(y, self._x, 3 / (k + 3))))
             self._estimate *= 2
