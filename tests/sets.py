@@ -40,6 +40,12 @@ def _sum_of_supports(cp, x, groups, k, radius):
     return [_flat(cp, x) == sum(c @ v for c, v in parts), sum(cp.norm(v) for _, v in parts) <= radius]
 
 
+def _two_of_four(cp, x):
+    pairs = list(itertools.combinations(range(4), 2))
+    supports = [np.array([*first, *(4 + i for i in second)]) for first in pairs for second in pairs]
+    return _sum_of_supports(cp, x, supports, 1, 2)
+
+
 def _spectral_k_support(cp, x):
     # The variational form of McDonald, Pontil and Stamos (2014): min tr(XᵀΘ⁻¹X), 0 ≤ Θ ≤ I, tr Θ = k.
     theta = cp.Variable((3, 3), symmetric=True)
@@ -99,6 +105,7 @@ CASES = {
         ANY,
         lambda cp, x: _sum_of_supports(cp, x, np.arange(12).reshape(3, 4), 2, 2),
     ),
+    "n_of_m": Case(fw.NMSupportBall(2), [(2, 4), (8,), (2, 4, 2, 1)], _two_of_four),
     "nuclear": Case(fw.NuclearBall(2), MATRICES, lambda cp, x: [cp.normNuc(x) <= 2]),
     "spectral": Case(fw.SpectralBall(0.7), MATRICES, lambda cp, x: [cp.sigma_max(x) <= 0.7]),
     "newton_schulz": Case(fw.SpectralBall(0.7, tol=1e-6), MATRICES, lambda cp, x: [cp.sigma_max(x) <= 0.7]),
@@ -132,6 +139,16 @@ CASES = {
     ),
     "columns": Case(
         fw.PerSlice(fw.Simplex(), dim=-1), [(3, 4), (2, 3, 2)], lambda cp, x: [x >= 0, cp.sum(x, 0) == 1]
+    ),
+    "blocks": Case(
+        fw.Blocks(fw.SpectralBall(0.7), 2),
+        [(4, 3), (2, 3, 2, 2)],
+        lambda cp, x: [cp.sigma_max(x[:2]) <= 0.7, cp.sigma_max(x[2:]) <= 0.7],
+    ),
+    "uneven_blocks": Case(
+        fw.Blocks(fw.L1Ball(1), [2, 1, 1], dim=-1),
+        [(3, 4), (4,)],
+        lambda cp, x: [cp.sum(cp.abs(x[:, part])) <= 1 for part in (slice(2), 2, 3)],
     ),
     "shifted": Case(fw.Shifted(fw.L1Ball(1), 0.3), ANY, lambda cp, x: [cp.sum(cp.abs(x - 0.3)) <= 1]),
     "centred": Case(

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-UTILITIES = {"_cache", "_native", "_text_files"}
+UTILITIES = {"cache", "native", "text_files"}
 ALLOWED = {
     "constraints": set(),
     "optim": {"constraints", *UTILITIES},

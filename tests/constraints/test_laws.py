@@ -12,7 +12,7 @@ import torch
 
 import torch_fw as fw
 from tests.sets import CASES
-from torch_fw.constraints._text import to_text
+from torch_fw.constraints.text import to_text
 
 pytestmark = pytest.mark.usefixtures("device")
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import torch_fw as fw
 from tests.sets import CASES, CheckedEllipsoid, Ellipsoid
-from torch_fw.constraints._numerics import top_indices
+from torch_fw.constraints.numerics import top_indices
 
 pytestmark = pytest.mark.usefixtures("device")
 

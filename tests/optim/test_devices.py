@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 import torch_fw as fw
 from tests.optim.helpers import assert_identical, every_optimizer, parameter, parameters_of, run
 from tests.sets import CASES
-from torch_fw import _native
+from torch_fw import native
 from torch_fw.optim import _kernel
 
 ON_THE_HOST = {"birkhoff", "flow", "base", "polytope"}  # their oracles are SciPy's
@@ -118,7 +118,7 @@ def test_the_kernel_does_not_depend_on_the_number_of_threads():
 
 def test_without_a_compiler_only_fused_is_refused(monkeypatch, tmp_path):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(_native, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(_kernel, "_function", _kernel._function.__wrapped__)
     with pytest.raises(RuntimeError, match="no C\\+\\+ compiler was found as 'no-such-compiler'"):
         fw.DCFW([parameter(3)], constraint=BALL, fused=True)

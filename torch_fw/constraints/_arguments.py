@@ -30,6 +30,14 @@ def positive(owner: object, name: str) -> None:
     number(owner, name, lambda value: 0 < value < math.inf, "a positive finite number")
 
 
+def integer(owner: object, name: str, least: float = -math.inf) -> None:
+    value = getattr(owner, name)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        wanted = "an integer" if least == -math.inf else f"an integer of at least {least}"
+        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, got {value!r}")
+    store(owner, name, int(value))
+
+
 def exponent(owner: object) -> None:
     number(owner, "p", lambda p: p >= 1, "at least 1")
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._box import LinfBall
 from ._l2_walks import SpanWalk, SphereWalk
-from ._numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices, widest_dtype
 from ._sparse_vertices import SparseVertices
-from ._stacked import Slack, StackedSet, Total
 from ._walk import Subproblem, Walk
+from .numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices, widest_dtype
+from .stacked import Slack, StackedSet, Total
 
 
 @dataclass(frozen=True, repr=False)

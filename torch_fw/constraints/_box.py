@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._numerics import divide, peak, rows
-from ._stacked import HoldsTensors, Slack, StackedSet, Total
 from ._walk import Subproblem, Walk
+from .numerics import divide, peak, rows
+from .stacked import HoldsTensors, Slack, StackedSet, Total
 
 _BLOCK = 2**19
 

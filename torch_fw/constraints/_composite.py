@@ -5,22 +5,24 @@ from __future__ import annotations
 import dataclasses
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._adapter import as_stacked
 from ._base import Constraint
-from ._numerics import rows
-from ._stacked import HoldsTensors, Slack, StackedSet, option
+from .adapter import as_stacked
+from .numerics import rows
+from .stacked import HoldsTensors, Slack, StackedSet, option
 
 
 def _part(owner: object, value: object) -> Constraint:
-    from ._text import parse_constraint  # the parser knows every set, these included
+    from .text import parse_constraint  # the parser knows every set, these included
 
     if not isinstance(value, (Constraint, str)):
         raise ValueError(f"{type(owner).__name__} is built from sets, got {value!r}")
@@ -64,8 +66,7 @@ class PerSlice(_Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.dim, bool) or not isinstance(self.dim, int):
-            raise ValueError(f"PerSlice: dim must be an integer, got {self.dim!r}")
+        arguments.integer(self, "dim")
 
     def _slice_shape(self, shape: Sequence[int]) -> list[int]:
         return [size for dim, size in enumerate(shape) if dim != self.dim % len(shape)]
@@ -114,6 +115,96 @@ class PerSlice(_Wrapper):
         if type(self.set).lmo_error is Constraint.lmo_error:
             return 0.0
         return sum(map(self.set.lmo_error, direction.unbind(self.dim), answer.unbind(self.dim)))
+
+
+@dataclass(frozen=True, repr=False)
+class Blocks(_Wrapper):
+    """Each block along `dim` lies in `set` on its own. `parts` is a count of equal blocks, or their sizes.
+
+    `Blocks(SpectralBall(c), 3)` bounds the query, key and value of a fused attention weight one by one.
+    """
+
+    parts: int | Sequence[int]
+    dim: int = option(0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.integer(self, "dim")
+        if not isinstance(self.parts, Iterable):
+            return arguments.integer(self, "parts", least=1)
+        sizes: tuple[Any, ...] = tuple(self.parts)
+        if not sizes or not all(
+            isinstance(size, Integral) and size is not True and size > 0 for size in sizes
+        ):
+            raise ValueError(f"Blocks: parts must be a count or a list of positive sizes, got {self.parts!r}")
+        arguments.store(self, "parts", tuple(map(int, sizes)))
+
+    def _runs(self, shape: Sequence[int]) -> list[tuple[int, list[int]]]:
+        """Return the count and the shape of each run of equal blocks."""
+        if isinstance(self.parts, int):
+            runs = [(self.parts, shape[self.dim] // self.parts)]
+        else:
+            runs = [(len(list(run)), size) for size, run in groupby(self.parts)]
+        dim = self.dim % len(shape)
+        return [(count, [*shape[:dim], size, *shape[dim + 1 :]]) for count, size in runs]
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if not -len(shape) <= self.dim < len(shape):
+            raise self._refuse(shape, f"a dimension {self.dim}")
+        runs = self._runs(shape)
+        if sum(count * block[self.dim] for count, block in runs) != shape[self.dim]:
+            raise self._refuse(shape, f"a dimension {self.dim} that splits into those parts")
+        try:
+            for _, block in runs:
+                self.set.check_shape(block)
+        except ValueError as error:
+            raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
+
+    def _blocks(self, stack: Tensor) -> list[Tensor]:
+        """Return one stack for each run of equal blocks."""
+        dim, runs = self.dim % (stack.ndim - 1) + 1, self._runs(stack.shape[1:])
+        pieces = stack.split([count * block[self.dim] for count, block in runs], dim)
+        return [
+            piece.unflatten(dim, (count, -1)).movedim(dim, 1).flatten(0, 1).contiguous()
+            for piece, (count, _) in zip(pieces, runs, strict=True)
+        ]
+
+    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
+        columns: list[Sequence[Any]] = [self._blocks(stack)]
+        if slack is not None:
+            columns.append([slack._replace(error=error) for error in self._blocks(slack.error)])
+        return [each.unflatten(0, (len(stack), -1)) for each in map(getattr(self._inner, method), *columns)]
+
+    def _map(self, method: str, stack: Tensor, slack: Slack | None = None) -> Tensor:
+        dim = self.dim % (stack.ndim - 1) + 1
+        pieces = [each.movedim(1, dim).flatten(dim, dim + 1) for each in self._each(method, stack, slack)]
+        return torch.cat(pieces, dim) if len(pieces) > 1 else pieces[0].contiguous()
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._map("lmo_stack", direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._map("repair_stack", x)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._map("mend_stack", x, slack)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._map("project_stack", x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return torch.cat(self._each("usage_stack", x), 1).amax(1)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        self.check_shape(shape)
+        return math.sqrt(sum(count * self.set.diameter(block) ** 2 for count, block in self._runs(shape)))
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        sizes = [block[self.dim] for count, block in self._runs(direction.shape) for _ in range(count)]
+        return sum(map(self.set.lmo_error, direction.split(sizes, self.dim), answer.split(sizes, self.dim)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ._numerics import normalized, rows
-from ._stacked import Slack, StackedSet
+from .numerics import normalized, rows
+from .stacked import Slack, StackedSet
 
 Array = NDArray[np.float64]
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._numerics import divide, widest_dtype
 from ._walk import SMALL, Scratch, Subproblem, Walk
+from .numerics import divide, widest_dtype
 
 
 def _inner_products(a: Tensor, b: Tensor, h: Tensor | None = None) -> list[Tensor]:

@@ -16,11 +16,12 @@ from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
-from ._linalg import krylov_depth, leading_factors, leading_vectors, polar_factor, top_eigenvectors
-from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
+from ._linalg import krylov_depth, leading_factors, leading_vectors, top_eigenvectors
+from ._polar import polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
-from ._stacked import Slack, StackedSet, option
+from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
+from .stacked import Slack, StackedSet, option
 
 
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:

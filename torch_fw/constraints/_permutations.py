@@ -12,9 +12,9 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._host import Array, HostPolytope, on_host, to_numpy
-from ._numerics import divide, matrices, normalized, rows, widest_dtype
 from ._sparse_vertices import SparseVertices
-from ._stacked import Slack, StackedSet, option
+from .numerics import divide, matrices, normalized, rows, widest_dtype
+from .stacked import Slack, StackedSet, option
 
 
 @dataclass(frozen=True, repr=False)

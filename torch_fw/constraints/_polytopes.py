@@ -16,8 +16,8 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._host import Array, HostPolytope, nearest_weights, to_numpy
-from ._numerics import normalized, rows
-from ._stacked import option
+from .numerics import normalized, rows
+from .stacked import option
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._numerics import divide, fill_level, rows, shrink, top_indices, widest_dtype
 from ._sparse_vertices import SparseVertices
-from ._stacked import Slack, option
+from .numerics import divide, fill_level, rows, shrink, top_indices, widest_dtype
+from .stacked import Slack, option
 
 
 @dataclass(frozen=True, repr=False)

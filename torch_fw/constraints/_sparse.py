@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -12,8 +13,8 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L2Ball, NormBall
-from ._numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, top_indices
 from ._sparse_vertices import SparseVertices
+from .numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, top_indices
 
 
 def k_support_norm(x: Tensor, k: float) -> Tensor:
@@ -96,3 +97,47 @@ class GroupKSupportBall(KBall):
         return groups.mul_(torch.zeros_like(energy).scatter_(1, where, scale)[..., None]).view(
             direction.shape
         )
+
+
+@dataclass(frozen=True, repr=False)
+class NMSupportBall(NormBall):
+    """The convex hull of the points with ‖x‖₂ ≤ radius and at most n non-zero entries in each m neighbours.
+
+    Neighbours run along the input, as sparse tensor cores want them: dimension 1 of a weight, which for a
+    convolution is its input channels. Its length must be a multiple of m.
+    """
+
+    n: int = 2
+    m: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.integer(self, "n", least=1)
+        arguments.integer(self, "m", least=self.n)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if not shape or shape[min(1, len(shape) - 1)] % self.m:
+            raise self._refuse(shape, f"a number of inputs that is a multiple of {self.m}")
+
+    def _neighbours(self, stack: Tensor) -> Tensor:
+        """View a stack with a first dimension over each m neighbours."""
+        dim = min(2, stack.ndim - 1)
+        return stack.unflatten(dim, (-1, self.m)).movedim(dim + 1, 0)
+
+    def norm_stack(self, x: Tensor) -> Tensor:
+        # The dual norm is the ℓ2 norm of the groups' top-n norms, so this is that of their k-support norms.
+        norms = k_support_norm(self._neighbours(x).flatten(1).T, self.n)
+        return lp_norm(norms.view(len(x), -1), 2)
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        kept = normalized(direction)
+        entries = self._neighbours(kept)
+        size = entries.abs().contiguous()
+        # Comparing pairs is several times quicker than `topk` on such short rows. Ties go to the earlier.
+        beaten = torch.zeros_like(size)
+        for i, j in combinations(range(self.m), 2):
+            later_wins = (size[j] - size[i]).sign_().clamp_(min=0)
+            beaten[i] += later_wins
+            beaten[j] += 1 - later_wins
+        entries.mul_((self.n - beaten).clamp_(0, 1))
+        return L2Ball(self.radius).lmo_stack(kept)

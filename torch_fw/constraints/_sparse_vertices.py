@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ._base import SparseVertex
-from ._numerics import rows
-from ._stacked import StackedSet
 from ._walk import Subproblem, Walk
+from .numerics import rows
+from .stacked import StackedSet
 
 
 class SparseVertices(StackedSet):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._numerics import rows
+from .numerics import rows
 
 #: Tensors below this size are stacked with others of their shape. Larger ones go alone.
 SMALL = 2**15

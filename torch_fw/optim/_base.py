@@ -13,16 +13,19 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints._adapter import as_stacked
-from ..constraints._numerics import working_dtype
-from ..constraints._stacked import StackedSet
 from ..constraints._walk import Scratch, Subproblem
+from ..constraints.adapter import as_stacked
+from ..constraints.numerics import working_dtype
+from ..constraints.stacked import StackedSet
 from . import _feasibility as feasibility
 from . import _kernel as kernel
 from . import _state_dict
 from ._batch import Batch, State, batches, step_count
 from ._compiled import start_compiled
-from ._options import (
+from ._record import Record
+from ._recurrence import Recurrence
+from ._walks import SMALL_CAP, Walks
+from .options import (
     FORMAT,
     REQUIRED,
     Group,
@@ -32,9 +35,6 @@ from ._options import (
     describe,
     parameter_name,
 )
-from ._record import Record
-from ._recurrence import Recurrence
-from ._walks import SMALL_CAP, Walks
 
 
 @dataclass

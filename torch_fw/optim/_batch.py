@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints._numerics import working_dtype
-from ..constraints._stacked import StackedSet
 from ..constraints._walk import SMALL, Scratch
+from ..constraints.numerics import working_dtype
+from ..constraints.stacked import StackedSet
 from ._sharding import Sharding, local
 
 State = dict[str, Any]

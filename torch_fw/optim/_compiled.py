@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from ..constraints._stacked import StackedSet
 from ..constraints._walk import SMALL, Subproblem, Walk
+from ..constraints.stacked import StackedSet
 
 
 def _offset(y: Tensor, r: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
-from ..constraints._numerics import spread
-from ..constraints._stacked import Slack, StackedSet
+from ..constraints.numerics import spread
+from ..constraints.stacked import Slack, StackedSet
 from ._batch import Batch, step_count
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.

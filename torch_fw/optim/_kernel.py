@@ -13,14 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _native
+from .. import native
 from ..constraints import Constraint
-from ..constraints._adapter import as_stacked
 from ..constraints._walk import Scratch
+from ..constraints.adapter import as_stacked
 from ._batch import Batch, State
-from ._options import Group
 from ._record import Record
 from ._recurrence import Recurrence
+from .options import Group
 
 _METHODS = {"frank_wolfe": 0, "projection": 1, "gradient": 2, "diameter": 3, None: 4}
 _REPLAY = 4  # kReplay in the kernel
@@ -38,8 +38,8 @@ class _Options(ctypes.Structure):
 @functools.cache
 def _function() -> Any:
     try:
-        function = _native.load(Path(__file__).with_suffix(".cpp")).fw_step
-    except _native.BuildError as error:
+        function = native.load(Path(__file__).with_suffix(".cpp")).fw_step
+    except native.BuildError as error:
         raise RuntimeError(f"fused=True cannot be used: {error}. fused=False needs no compiler") from None
     function.argtypes = [ctypes.POINTER(_Options), ctypes.c_void_p, ctypes.c_int64, *[ctypes.c_void_p] * 2]
     function.restype = ctypes.c_int64

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..constraints import Constraint
 from ..constraints._matrix import MatrixBall, Spectrahedron
-from ..constraints._numerics import working_dtype
-from ._options import constraint_of, parameter_name
+from ..constraints.numerics import working_dtype
 from ._sharding import whole
+from .options import constraint_of, parameter_name
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
 #: what they do not use, but never to exactly zero.

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint, parse_constraint
-from ..constraints._adapter import as_stacked
-from ._options import Group
+from ..constraints.adapter import as_stacked
 from ._sharding import whole
+from .options import Group
 
 Match = str | Callable[[str, Tensor], bool]
 

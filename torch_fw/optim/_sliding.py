@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints._numerics import peak, spread
 from ..constraints._walk import Subproblem
+from ..constraints.numerics import peak, spread
 from ._base import FrankWolfeOptimizer, descend
 from ._batch import Batch
-from ._options import REQUIRED, Group
 from ._record import Record
 from ._recurrence import Recurrence
+from .options import REQUIRED, Group
 
 
 class SlidingOptimizer(FrankWolfeOptimizer):

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints._numerics import working_dtype
-from ..constraints._text import catalogue, to_text
+from ..constraints.numerics import working_dtype
+from ..constraints.text import catalogue, to_text
 from ._batch import State
-from ._options import FORMAT, Group, check_group, constraint_of, describe
+from .options import FORMAT, Group, check_group, constraint_of, describe
 
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
 LIVE = "<live>"

@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints._numerics import peak, rows
 from ..constraints._walk import SMALL, Subproblem
+from ..constraints.numerics import peak, rows
 from ._base import FrankWolfeOptimizer
 from ._batch import Batch
-from ._options import REQUIRED, Group
 from ._record import Record
 from ._recurrence import Recurrence
+from .options import REQUIRED, Group
 
 
 class StochasticFW(FrankWolfeOptimizer):

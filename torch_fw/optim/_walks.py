@@ -7,8 +7,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..constraints._stacked import Total
 from ..constraints._walk import Walk
+from ..constraints.stacked import Total
 
 #: With a cap up to this, the loop runs to its end and never asks the device whether it could stop.
 SMALL_CAP = 8

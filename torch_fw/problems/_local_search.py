@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _native
+from .. import native
 from ._instance import Instance
 
 
@@ -19,8 +19,8 @@ from ._instance import Instance
 def tabu_function() -> Any:
     """Return the compiled search, or None after a warning if it cannot be built."""
     try:
-        function = _native.load(Path(__file__).with_name("_tabu.cpp")).fw_tabu
-    except _native.BuildError as error:
+        function = native.load(Path(__file__).with_name("_tabu.cpp")).fw_tabu
+    except native.BuildError as error:
         warnings.warn(
             f"polishing by plain descent, which finds worse answers than tabu search: {error}", stacklevel=2
         )

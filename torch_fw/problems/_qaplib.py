@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._text_files import read_text
+from ..text_files import read_text
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")

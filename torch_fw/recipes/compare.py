@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._text_files import read_text
+from ..text_files import read_text
 from .config import flatten, load_config
 from .plots import Row, draw_curves, held_out_name
 from .storage import write_atomically

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._cache import cache_folder
+from ..cache import cache_folder
 from .class_folders import read_class_folders
 from .schema import DataConfig
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from .. import optim
 from ..constraints import Constraint
-from ..constraints._adapter import as_stacked
-from ..optim._options import constraint_of
+from ..constraints.adapter import as_stacked
+from ..optim.options import constraint_of
 from .schema import Config, OptimizerConfig
 
 _KINDS: dict[str, Callable[..., torch.optim.Optimizer]] = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..constraints import parse_constraint
-from ..optim._options import check_option
+from ..optim.options import check_option
 
 OPTIMIZERS = ("dcfw", "adam_fw", "adagrad_fw", "stochastic_fw", "frank_wolfe", "sgd", "adamw")
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from .._cache import cache_folder
+from ..cache import cache_folder
 
 PARTIAL = ".partial"
 

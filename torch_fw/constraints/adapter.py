@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint
-from ._stacked import Slack, StackedSet
+from .stacked import Slack, StackedSet
 
 
 def as_stacked(constraint: Constraint, vmap: bool = False) -> StackedSet:

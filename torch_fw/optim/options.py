@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
-from ..constraints._adapter import as_stacked
+from ..constraints.adapter import as_stacked
 
 Group = dict[str, Any]
 

@@ -12,7 +12,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from ._cache import cache_folder
+from .cache import cache_folder
 
 _FLAGS = [
     "-std=c++17",

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint
-from ._numerics import peak, spread, working_dtype
 from ._walk import Subproblem, Walk
+from .numerics import peak, spread, working_dtype
 
 #: Adds each of a list of per-tensor values over all shards.
 Total = Callable[[list[Tensor]], list[Tensor]]
