@@ -1,4 +1,4 @@
-"""Imports point one way, and the base install stays light."""
+"""Imports point one way and use public names, and the base install stays light."""
 
 import ast
 import subprocess
@@ -8,30 +8,64 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[1] / "torch_fw"
 UTILITIES = {"cache", "native", "text_files"}
+LIBRARY = {"constraints", "optim", "deploy", "solvers", "problems"}
 ALLOWED = {
     "constraints": set(),
     "optim": {"constraints", *UTILITIES},
+    "deploy": {"constraints"},
     "solvers": {"constraints"},
     "problems": {"constraints", "solvers", *UTILITIES},
-    "recipes": {"constraints", "optim", *UTILITIES},
+    "recipes": {"constraints", "optim", "deploy", *UTILITIES},
+    "check": {"constraints", "optim", "__version__"},
+    "cli": {*LIBRARY, "recipes", "check", "__version__"},
+    "configs": set(),
+    "__init__": LIBRARY,
+    "__main__": {"cli"},
+    **dict.fromkeys(UTILITIES, UTILITIES),
 }
 
 
-@pytest.mark.parametrize("part", ALLOWED)
-def test_imports_point_one_way(part):
-    imported = set()
-    for path in (ROOT / "torch_fw" / part).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                module = resolve_name("." * node.level + (node.module or ""), f"torch_fw.{part}")
-                imported |= {f"{module}.{alias.name}" for alias in node.names}
-            elif isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names}
-    ours = {name.split(".")[1] for name in imported if name.startswith("torch_fw.")}
-    assert part in ours
-    assert ours <= ALLOWED[part] | {part}
+def breaches(source, module):
+    """Return what a module, such as ("optim", "_base"), imports against the rules."""
+    package, imported = ".".join(["torch_fw", *module[:-1]]), set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), package)
+            imported |= {f"{origin}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Import):
+            imported |= {alias.name for alias in node.names}
+    ours = [name.split(".")[1:] for name in imported if name.startswith("torch_fw.")]
+    return sorted(
+        ".".join(path)
+        for path in ours
+        if path[0] != module[0]
+        and (path[0] not in ALLOWED[module[0]] or any(part.startswith("_") for part in path[1:]))
+    )
+
+
+def test_imports_point_one_way_and_use_public_names():
+    paths = list(PACKAGE.rglob("*.py"))
+    found = {
+        str(path): breaches(path.read_text(encoding="utf-8"), path.relative_to(PACKAGE).with_suffix("").parts)
+        for path in paths
+    }
+    assert len(paths) > 50
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from ..solvers import minimize",
+        "from ..constraints._box import Box",
+        "from ..constraints.stacked import _show",
+        "import torch_fw.recipes",
+    ],
+)
+def test_a_breach_is_noticed(line):
+    assert breaches(line, ("optim", "_base"))
 
 
 def test_importing_loads_neither_scipy_nor_the_recipes():

@@ -10,6 +10,7 @@ from tests.optim.helpers import assert_identical, every_optimizer, parameter, pa
 from tests.sets import CASES
 from torch_fw import native
 from torch_fw.optim import _kernel
+from torch_fw.optim._l2_loop import _gram
 
 ON_THE_HOST = {"birkhoff", "flow", "base", "polytope"}  # their oracles are SciPy's
 BALL = fw.LinfBall(1)
@@ -151,3 +152,52 @@ def test_the_compiled_path_matches_the_plain_one_and_compiles_once(monkeypatch, 
         with Watch():
             compare(fw.AdamFW, [50_000], 0.1, BALL)
         compare(fw.DCFW, [50_000], 1e6, BALL, max_inner_steps=100, maximize=True)
+
+
+@every_optimizer
+def test_the_l2_ball_takes_under_a_thousand_calls_on_gpt2(kind):
+    block = [(768,)] * 6 + [(768, 2304), (2304,), (768, 768), (768, 3072), (3072,), (3072, 768)]
+    params = [torch.empty(s, device="meta") for s in [(50257, 768), (1024, 768), (768,), (768,), *block * 12]]
+    optimizer = kind(params, constraint=fw.L2Ball(1))
+    for param in params:
+        param.grad = torch.empty_like(param)
+    optimizer.step()
+    with Watch() as watch:
+        optimizer.step()
+    assert watch.calls < 1000
+
+
+@pytest.mark.parametrize("by_blas", [False, True])
+@pytest.mark.parametrize("shape", [(3, 50), (1, 70_000), (2, 0)])
+def test_the_inner_products_of_the_l2_ball_on_either_kind_of_device(by_blas, shape):
+    r, y, h = torch.rand(3, *shape)
+    pairs = [a.double() * b for a in (r, y) for b in (r, y)]
+    expected = torch.stack([(weight * pair).sum(1) for weight in (1, h) for pair in pairs], 1)
+    torch.testing.assert_close(_gram(r, y, h, by_blas), expected)
+    torch.testing.assert_close(_gram(r, y, None, by_blas), expected[:, :4])
+
+
+def test_a_diameter_is_computed_once_for_each_set():
+    asked = []
+
+    class Counted(fw.L2Ball):
+        def diameter(self, shape):
+            asked.append(self.radius)
+            return super().diameter(shape)
+
+    optimizer = fw.StochasticFW([parameter(3)], constraint=Counted(1), rescale="diameter")
+    run(optimizer, 3)
+    optimizer.param_groups[0]["constraint"] = Counted(2)
+    run(optimizer, 3)
+    assert asked == [1, 2]
+
+
+def test_another_optimizers_options_do_not_change_a_group():
+    ends = []
+    for stray in ({}, {"inner_tol": "adaptive", "max_inner_steps": 128}):
+        x = torch.nn.Parameter(torch.tensor([0.75, 0.25, 0]))
+        optimizer = fw.StochasticFW(
+            [{"params": [x], **stray}], lr=2e-8, constraint=fw.Simplex(), rescale=None
+        )
+        ends.append((run(optimizer, 200), optimizer.state[x]))
+    assert_identical(*ends)

@@ -73,8 +73,8 @@ def test_maximize_follows_the_negated_gradient(kind, fused):
 
 
 @pytest.mark.parametrize(("kind", "options"), SETTINGS[::2])
-def test_a_tensor_that_is_walked_in_blocks(kind, options, monkeypatch):
-    monkeypatch.setattr("torch_fw.constraints._box._BLOCK", 1000)
+def test_a_tensor_that_is_taken_in_blocks(kind, options, monkeypatch):
+    monkeypatch.setattr("torch_fw.optim._box_loop.BLOCK", 1000)
     assert_follows_formula(kind, fw.Box(-0.1, 0.7), options, SHAPES)
 
 

@@ -1,7 +1,5 @@
 """Checks on the arguments that sets are built from."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from numbers import Integral, Real

@@ -1,7 +1,5 @@
 """The ℓp balls, and what all norm balls share."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,11 +10,8 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._box import LinfBall
-from ._l2_walks import SpanWalk, SphereWalk
-from ._sparse_vertices import SparseVertices
-from ._walk import Subproblem, Walk
-from .numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices, widest_dtype
-from .stacked import Slack, StackedSet, Total
+from .numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices
+from .stacked import Slack, SparseVertices, StackedSet
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,28 +81,6 @@ class L2Ball(NormBall):
 
     def project_stack(self, x: Tensor) -> Tensor:
         return self.repair_stack(x)
-
-    @property
-    def shardable(self) -> bool:
-        return True
-
-    def _whole_norms(self, stacks: list[Tensor], total: Total) -> list[Tensor]:
-        squares = [self.norm_stack(x).to(widest_dtype(x.device)).square() for x in stacks]
-        return [square.sqrt() for square in total(squares)]
-
-    def contains_shards(self, stacks: list[Tensor], slacks: list[Slack], total: Total) -> list[Tensor]:
-        norms = self._whole_norms(stacks + [slack.error for slack in slacks], total)
-        return [
-            norm <= self.radius * (1 + slack.rtol) + error
-            for norm, error, slack in zip(norms, norms[len(stacks) :], slacks, strict=False)
-        ]
-
-    def project_shards(self, stacks: list[Tensor], total: Total) -> None:
-        for x, norm in zip(stacks, self._whole_norms(stacks, total), strict=True):
-            x.div_(spread((norm / self.radius).clamp_(min=1).to(x.dtype), x))
-
-    def walk(self, problem: Subproblem) -> Walk:
-        return (SpanWalk if problem.h is None else SphereWalk)(self.lmo_stack, problem, self.radius)
 
 
 @dataclass(frozen=True, repr=False)

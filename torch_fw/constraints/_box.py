@@ -5,68 +5,20 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._walk import Subproblem, Walk
 from .numerics import divide, peak, rows
-from .stacked import HoldsTensors, Slack, StackedSet, Total
-
-_BLOCK = 2**19
-
-
-class _BoxWalk(Walk):
-    """Finds y − s in place, so an inner step allocates nothing of a parameter's size."""
-
-    def __init__(self, box: _Box, lower: float, upper: float, problem: Subproblem) -> None:
-        super().__init__(box.lmo_stack, problem)
-        self.lower, self.upper = lower, upper
-
-    def offset(self) -> Tensor:
-        d = torch.sign(self.r, out=self.buffer("d"))
-        torch.add(self.y, d, alpha=(self.upper - self.lower) / 2, out=d)
-        return d if self.lower == -self.upper else d.sub_((self.upper + self.lower) / 2)
-
-    def finish(self) -> None:
-        self.y.clamp_(self.lower, self.upper)  # rounding can overshoot by a unit in the last place
-
-
-class _BlockedWalk(Walk):
-    """Walks a tensor that outgrows a CPU's cache block by block.
-
-    A move waits until the next sums are due, so an inner step fetches each block from memory once.
-    """
-
-    def __init__(self, box: _Box, problem: Subproblem) -> None:
-        super().__init__(box.lmo_stack, problem)
-        self._blocks, self._step = [], self.y[:0]
-        for start in range(0, self.y.shape[1], _BLOCK):
-            span = slice(start, start + _BLOCK)
-            h = None if self.h is None else self.h[:, span]
-            self._blocks.append(box.walk(replace(problem, x=self.y[:, span], m=self.r[:, span], h=h)))
-
-    def sums(self) -> list[Tensor]:
-        parts = []
-        for block in self._blocks:
-            if len(self._step):
-                block.move(self._step, last=False)
-            parts += block.sums()
-        return list(torch.stack(parts).unflatten(0, (-1, 2)).sum(0))
-
-    def move(self, step: Tensor, last: bool) -> None:
-        self._step = step
-
-    def finish(self) -> None:
-        for block in self._blocks:
-            block.move(self._step, last=True)
-            block.finish()
+from .stacked import HoldsTensors, Slack, StackedSet
 
 
 class _Box(StackedSet):
+    entrywise = True
+
     @property
     @abstractmethod
     def _bounds(self) -> tuple[float | Tensor, float | Tensor]: ...
@@ -82,14 +34,6 @@ class _Box(StackedSet):
     def limits(self) -> tuple[float, float] | None:
         lower, upper = self._bounds
         return None if isinstance(lower, Tensor) or isinstance(upper, Tensor) else (lower, upper)
-
-    @property
-    def entrywise(self) -> bool:
-        return True
-
-    @property
-    def shardable(self) -> bool:
-        return self.limits is not None
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         lower, upper = self._bounds_like(direction)
@@ -113,14 +57,6 @@ class _Box(StackedSet):
         lower, upper = self._bounds_like(x)
         return peak(divide(2 * x - (lower + upper), torch.zeros_like(x) + (upper - lower)))
 
-    def contains_shards(self, stacks: list[Tensor], slacks: list[Slack], total: Total) -> list[Tensor]:
-        outside = [(~inside).float() for inside in super().contains_shards(stacks, slacks, total)]
-        return [count == 0 for count in total(outside)]
-
-    def project_shards(self, stacks: list[Tensor], total: Total) -> None:
-        for x in stacks:
-            x.clamp_(*self._bounds_like(x))
-
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
         lower, upper = self._bounds
@@ -132,13 +68,6 @@ class _Box(StackedSet):
     def check_shape(self, shape: Sequence[int]) -> None:
         if not all(arguments.fits(bound, tuple(shape)) for bound in self._bounds):
             raise self._refuse(shape, "a shape that its bounds broadcast to")
-
-    def walk(self, problem: Subproblem) -> Walk:
-        if not self.limits:
-            return super().walk(problem)
-        if problem.x.is_cpu and problem.x.numel() > 8 * _BLOCK:
-            return _BlockedWalk(self, problem)
-        return _BoxWalk(self, *self.limits, problem)
 
 
 @dataclass(frozen=True, repr=False)

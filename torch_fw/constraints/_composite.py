@@ -1,12 +1,10 @@
 """Sets built from other sets."""
 
-from __future__ import annotations
-
-import dataclasses
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 from numbers import Integral
 from typing import Any
@@ -29,30 +27,75 @@ def _part(owner: object, value: object) -> Constraint:
     return parse_constraint(value)
 
 
+class _Parts(StackedSet):
+    """A set that cuts a tensor into parts, and holds each in a set of its own."""
+
+    sets: Sequence[Constraint]
+
+    def _rebuilt(self, sets: list[Constraint]) -> Constraint:
+        this: Any = self
+        return replace(this, set=sets[0]) if isinstance(self, _Wrapper) else replace(this, sets=sets)
+
+    @abstractmethod
+    def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
+        """Return stacks of equal parts, tensor by tensor, each with its set."""
+
+    @abstractmethod
+    def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        """Undo `_split`, for parts whose first two dimensions are the tensor and its part."""
+
+    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
+        calls: list[tuple[Any, ...]] = list(self._split(stack))
+        if slack is not None:
+            errors = zip(calls, self._split(slack.error), strict=True)
+            calls = [(*call, slack._replace(error=error)) for call, (_, error) in errors]
+        return [getattr(each, method)(*given).unflatten(0, (len(stack), -1)) for each, *given in calls]
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._join(self._each("lmo_stack", direction), direction)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
+
+    def repair_stack(self, x: Tensor) -> Tensor:
+        return self._join(self._each("repair_stack", x), x)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return self._join(self._each("mend_stack", x, slack), x)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self._join(self._each("project_stack", x), x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return torch.cat(self._each("usage_stack", x), 1).amax(1)
+
+    entrywise: Any = property(lambda self: all(as_stacked(each).entrywise for each in self.sets))
+
+    def supports(self, member: str) -> bool:
+        return all(each.supports(member) for each in self.sets)
+
+    def scaled(self, factor: float) -> Constraint:
+        return self._rebuilt([as_stacked(each).scaled(factor) for each in self.sets])
+
+    def sharpened(self) -> Constraint:
+        sharper = [each.sharpened() for each in self.sets]
+        return self if all(map(operator.is_, sharper, self.sets)) else self._rebuilt(sharper)
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        if all(type(each).lmo_error is Constraint.lmo_error for each in self.sets):
+            return 0.0
+        parts = zip(self._split(direction[None]), self._split(answer[None]), strict=True)
+        return sum(sum(map(each.lmo_error, d, s)) for (each, d), (_, s) in parts)
+
+
 @dataclass(frozen=True, repr=False)
-class _Wrapper(StackedSet):
+class _Wrapper(_Parts):
     set: Constraint
 
     def __post_init__(self) -> None:
         arguments.store(self, "set", _part(self, self.set))
 
-    @property
-    def _inner(self) -> StackedSet:
-        return as_stacked(self.set)
-
-    @property
-    def entrywise(self) -> bool:
-        return self._inner.entrywise
-
-    def supports(self, member: str) -> bool:
-        return self.set.supports(member)
-
-    def scaled(self, factor: float) -> Constraint:
-        return dataclasses.replace(self, set=self._inner.scaled(factor))
-
-    def sharpened(self) -> Constraint:
-        sharper = self.set.sharpened()
-        return self if sharper is self.set else dataclasses.replace(self, set=sharper)
+    sets = property(lambda self: [self.set])
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,42 +122,16 @@ class PerSlice(_Wrapper):
         except ValueError as error:
             raise ValueError(f"{error} as a slice of shape {tuple(shape)}") from None
 
-    def _slices(self, stack: Tensor) -> Tensor:
-        return stack.movedim(self.dim % (stack.ndim - 1) + 1, 1).flatten(0, 1).contiguous()
+    def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
+        slices = stack.movedim(self.dim % (stack.ndim - 1) + 1, 1).flatten(0, 1).contiguous()
+        return [(as_stacked(self.set, vmap=True), slices)]
 
-    def _map(self, method: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
-        slices = method(self._slices(stack)).unflatten(0, (len(stack), -1))
-        return slices.movedim(1, self.dim % (stack.ndim - 1) + 1).contiguous()
-
-    def _sliced(self, slack: Slack) -> Slack:
-        return slack._replace(error=self._slices(slack.error))
-
-    def lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._map(as_stacked(self.set, vmap=True).lmo_stack, direction)
-
-    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._inner.contains_stack(self._slices(x), self._sliced(slack)).view(len(x), -1).all(1)
-
-    def repair_stack(self, x: Tensor) -> Tensor:
-        return self._map(self._inner.repair_stack, x)
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._map(lambda slices: self._inner.mend_stack(slices, self._sliced(slack)), x)
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._map(self._inner.project_stack, x)
-
-    def usage_stack(self, x: Tensor) -> Tensor:
-        return self._inner.usage_stack(self._slices(x)).view(len(x), -1).amax(1)
+    def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        return parts[0].movedim(1, self.dim % (like.ndim - 1) + 1).contiguous()
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
         return math.sqrt(shape[self.dim]) * self.set.diameter(self._slice_shape(shape))
-
-    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
-        if type(self.set).lmo_error is Constraint.lmo_error:
-            return 0.0
-        return sum(map(self.set.lmo_error, direction.unbind(self.dim), answer.unbind(self.dim)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,51 +177,25 @@ class Blocks(_Wrapper):
         except ValueError as error:
             raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
 
-    def _blocks(self, stack: Tensor) -> list[Tensor]:
-        """Return one stack for each run of equal blocks."""
+    def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         dim, runs = self.dim % (stack.ndim - 1) + 1, self._runs(stack.shape[1:])
         pieces = stack.split([count * block[self.dim] for count, block in runs], dim)
         return [
-            piece.unflatten(dim, (count, -1)).movedim(dim, 1).flatten(0, 1).contiguous()
+            (
+                as_stacked(self.set),
+                piece.unflatten(dim, (count, -1)).movedim(dim, 1).flatten(0, 1).contiguous(),
+            )
             for piece, (count, _) in zip(pieces, runs, strict=True)
         ]
 
-    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
-        columns: list[Sequence[Any]] = [self._blocks(stack)]
-        if slack is not None:
-            columns.append([slack._replace(error=error) for error in self._blocks(slack.error)])
-        return [each.unflatten(0, (len(stack), -1)) for each in map(getattr(self._inner, method), *columns)]
-
-    def _map(self, method: str, stack: Tensor, slack: Slack | None = None) -> Tensor:
-        dim = self.dim % (stack.ndim - 1) + 1
-        pieces = [each.movedim(1, dim).flatten(dim, dim + 1) for each in self._each(method, stack, slack)]
+    def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        dim = self.dim % (like.ndim - 1) + 1
+        pieces = [part.movedim(1, dim).flatten(dim, dim + 1) for part in parts]
         return torch.cat(pieces, dim) if len(pieces) > 1 else pieces[0].contiguous()
-
-    def lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._map("lmo_stack", direction)
-
-    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
-
-    def repair_stack(self, x: Tensor) -> Tensor:
-        return self._map("repair_stack", x)
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._map("mend_stack", x, slack)
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._map("project_stack", x)
-
-    def usage_stack(self, x: Tensor) -> Tensor:
-        return torch.cat(self._each("usage_stack", x), 1).amax(1)
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
         return math.sqrt(sum(count * self.set.diameter(block) ** 2 for count, block in self._runs(shape)))
-
-    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
-        sizes = [block[self.dim] for count, block in self._runs(direction.shape) for _ in range(count)]
-        return sum(map(self.set.lmo_error, direction.split(sizes, self.dim), answer.split(sizes, self.dim)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -222,26 +213,21 @@ class Shifted(HoldsTensors, _Wrapper):
             raise self._refuse(shape, "a shape that its centre broadcasts to")
         self.set.check_shape(shape)
 
-    def _map(self, method: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        center = arguments.like(self.center, x)
-        return method(x - center) + center
+    def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
+        return [(as_stacked(self.set), stack - arguments.like(self.center, stack))]
+
+    def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        return parts[0][:, 0] + arguments.like(self.center, like)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._inner.lmo_stack(direction) + arguments.like(self.center, direction)
+        return as_stacked(self.set).lmo_stack(direction) + arguments.like(self.center, direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         # Adding the centre rounds once more than the inner set expects.
         slack = slack._replace(error=slack.error + Slack.of(x).error)
-        return self._inner.contains_stack(x - arguments.like(self.center, x), slack)
+        return as_stacked(self.set).contains_stack(x - arguments.like(self.center, x), slack)
 
-    def repair_stack(self, x: Tensor) -> Tensor:
-        return self._map(self._inner.repair_stack, x)
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._map(self._inner.project_stack, x)
-
-    def usage_stack(self, x: Tensor) -> Tensor:
-        return self._inner.usage_stack(x - arguments.like(self.center, x))
+    mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -252,7 +238,7 @@ class Shifted(HoldsTensors, _Wrapper):
 
 
 @dataclass(frozen=True, repr=False)
-class Product(StackedSet):
+class Product(_Parts):
     """Consecutive blocks of the flattened tensor, each in a set of its own.
 
     `shapes` gives each block's length or shape: `Product([Simplex(), NuclearBall(1.0)], [3, (2, 2)])`
@@ -286,58 +272,18 @@ class Product(StackedSet):
     def split(self, x: Tensor) -> list[Tensor]:
         """Return the blocks of `x`, as views if it is contiguous."""
         self.check_shape(x.shape)
-        return [block[0] for block in self._blocks(x[None])]
+        return [block[0] for _, block in self._split(x[None])]
 
-    def _blocks(self, stack: Tensor) -> list[Tensor]:
+    def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         blocks = rows(stack).split([math.prod(shape) for shape in self.shapes], 1)
-        pairs = zip(blocks, self.shapes, strict=True)
-        return [block.reshape(len(stack), *shape).contiguous() for block, shape in pairs]
+        return [
+            (as_stacked(each), block.reshape(len(stack), *shape).contiguous())
+            for each, block, shape in zip(self.sets, blocks, self.shapes, strict=True)
+        ]
 
-    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
-        columns: list[Sequence[Any]] = [self.sets, self._blocks(stack)]
-        if slack is not None:
-            columns.append([slack._replace(error=error) for error in self._blocks(slack.error)])
-        return [getattr(as_stacked(each), method)(*given) for each, *given in zip(*columns, strict=True)]
-
-    def _map(self, method: str, stack: Tensor, slack: Slack | None = None) -> Tensor:
-        return torch.cat([rows(block) for block in self._each(method, stack, slack)], 1).view(stack.shape)
-
-    def lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._map("lmo_stack", direction)
-
-    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return torch.stack(self._each("contains_stack", x, slack)).all(0)
-
-    def repair_stack(self, x: Tensor) -> Tensor:
-        return self._map("repair_stack", x)
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._map("mend_stack", x, slack)
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._map("project_stack", x)
-
-    def usage_stack(self, x: Tensor) -> Tensor:
-        return torch.stack(self._each("usage_stack", x)).amax(0)
+    def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        return torch.cat([rows(part) for part in parts], 1).view(like.shape)
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
         return math.hypot(*(each.diameter(own) for each, own in zip(self.sets, self.shapes, strict=True)))
-
-    @property
-    def entrywise(self) -> bool:
-        return all(as_stacked(each).entrywise for each in self.sets)
-
-    def supports(self, member: str) -> bool:
-        return all(each.supports(member) for each in self.sets)
-
-    def scaled(self, factor: float) -> Constraint:
-        return Product([as_stacked(each).scaled(factor) for each in self.sets], self.shapes)
-
-    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
-        blocks = zip(self.sets, self.split(direction), self.split(answer), strict=True)
-        return sum(each.lmo_error(d, s) for each, d, s in blocks)
-
-    def sharpened(self) -> Constraint:
-        sharper = [each.sharpened() for each in self.sets]
-        return self if all(map(operator.is_, sharper, self.sets)) else Product(sharper, self.shapes)

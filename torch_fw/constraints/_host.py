@@ -1,7 +1,5 @@
 """The base of polytopes whose oracle is a NumPy or SciPy routine, and so runs on the host."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any

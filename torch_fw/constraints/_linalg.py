@@ -1,7 +1,5 @@
 """Deterministic, batched ways to the few singular vectors that an oracle needs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Sets that constrain singular values or eigenvalues. A weight is seen as (out, everything else)."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from abc import abstractmethod
@@ -82,6 +80,8 @@ class _LowRankVertices(_Iterative):
 
 class MatrixBall(NormBall):
     """The matrices whose singular values lie in a ball of vectors."""
+
+    spectral = True
 
     @property
     @abstractmethod
@@ -234,6 +234,7 @@ class Spectrahedron(_LowRankVertices):
     but relative to the eigenvalue of largest magnitude.
     """
 
+    spectral = True
     radius: float = 1.0
     tol: float = option(0.01)
 

@@ -1,7 +1,5 @@
 """Polytopes with a vertex for each permutation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,9 +10,8 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._host import Array, HostPolytope, on_host, to_numpy
-from ._sparse_vertices import SparseVertices
 from .numerics import divide, matrices, normalized, rows, widest_dtype
-from .stacked import Slack, StackedSet, option
+from .stacked import Slack, SparseVertices, StackedSet, option
 
 
 @dataclass(frozen=True, repr=False)

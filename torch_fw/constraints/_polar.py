@@ -1,7 +1,5 @@
 """The polar factor U·Vᵀ from matrix products alone."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """Polytopes given by their atoms, their inequalities or a graph."""
 
-from __future__ import annotations
-
 import graphlib
 import math
 import operator

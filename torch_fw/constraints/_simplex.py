@@ -1,7 +1,5 @@
 """The simplex."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +8,8 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._sparse_vertices import SparseVertices
 from .numerics import divide, fill_level, rows, shrink, top_indices, widest_dtype
-from .stacked import Slack, option
+from .stacked import Slack, SparseVertices, option
 
 
 @dataclass(frozen=True, repr=False)

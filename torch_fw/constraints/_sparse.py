@@ -1,7 +1,5 @@
 """Balls whose vertices have k non-zero entries or k non-zero filters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +11,8 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L2Ball, NormBall
-from ._sparse_vertices import SparseVertices
 from .numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, top_indices
+from .stacked import SparseVertices
 
 
 def k_support_norm(x: Tensor, k: float) -> Tensor:

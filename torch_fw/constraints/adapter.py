@@ -1,7 +1,5 @@
 """A user's set, dressed as one of ours."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch
@@ -58,6 +56,9 @@ class _Adapter(StackedSet):
 
     def check_shape(self, shape: Sequence[int]) -> None:
         self.wrapped.check_shape(shape)
+
+    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+        return self.wrapped.lmo_error(direction, answer)
 
     def supports(self, member: str) -> bool:
         return self.wrapped.supports(member)

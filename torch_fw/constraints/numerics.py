@@ -1,7 +1,5 @@
 """Row-wise arithmetic that neither overflows nor reads a value back from the device."""
 
-from __future__ import annotations
-
 import math
 
 import torch

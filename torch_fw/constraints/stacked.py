@@ -10,12 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._base import Constraint
-from ._walk import Subproblem, Walk
-from .numerics import peak, spread, working_dtype
-
-#: Adds each of a list of per-tensor values over all shards.
-Total = Callable[[list[Tensor]], list[Tensor]]
+from ._base import Constraint, SparseVertex
+from .numerics import peak, rows, spread, working_dtype
 
 
 class Slack(NamedTuple):
@@ -42,6 +38,11 @@ class StackedSet(Constraint):
     and the optimizers get their batching for free. `lmo_stack` must survive non-finite input.
     """
 
+    #: Whether it bounds the singular values or eigenvalues of a matrix.
+    spectral = False
+    #: Whether each entry is bounded on its own, so that `project` is right in any diagonal metric.
+    entrywise = False
+
     @abstractmethod
     def lmo_stack(self, direction: Tensor) -> Tensor: ...
 
@@ -62,33 +63,10 @@ class StackedSet(Constraint):
         """Repair the tensors that lie outside and keep the others."""
         return torch.where(spread(self.contains_stack(x, slack), x), x, self.repair_stack(x))
 
-    def walk(self, problem: Subproblem) -> Walk:
-        """Start the optimizers' inner loop. A set that knows a short cut overrides this."""
-        return Walk(self.lmo_stack, problem)
-
-    @property
-    def entrywise(self) -> bool:
-        """Whether each entry is bounded on its own, so that `project` is right in any diagonal metric."""
-        return False
-
     @property
     def limits(self) -> tuple[float, float] | None:
         """The interval that every entry lies in, if that describes the whole set."""
         return None
-
-    @property
-    def shardable(self) -> bool:
-        """Whether `walk` and the two `*_shards` methods get by with exchanging scalars."""
-        return False
-
-    def contains_shards(self, stacks: list[Tensor], slacks: list[Slack], total: Total) -> list[Tensor]:
-        """Do `contains_stack` for several stacks, which are shards only if the set is `shardable`."""
-        return [self.contains_stack(x, slack) for x, slack in zip(stacks, slacks, strict=True)]
-
-    def project_shards(self, stacks: list[Tensor], total: Total) -> None:
-        """Project several stacks in place, which are shards only if the set is `shardable`."""
-        for x in stacks:
-            x.copy_(self.project_stack(x))
 
     def scaled(self, factor: float) -> Constraint:
         """Return the set with its radius multiplied by `factor`."""
@@ -150,6 +128,24 @@ class StackedSet(Constraint):
             if field.init and (field.repr or isinstance(value, Tensor) or value != field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class SparseVertices(StackedSet):
+    """A set that can list the non-zero entries of its oracle's answer."""
+
+    @abstractmethod
+    def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the positions and the values of the answer's entries, for each row of `direction`."""
+
+    def lmo_stack(self, direction: Tensor) -> Tensor:
+        flat = rows(direction)
+        return torch.zeros_like(flat).scatter_(1, *self.entries(flat)).view(direction.shape)
+
+    def vertex(self, direction: Tensor) -> Tensor | SparseVertex:
+        if direction.numel() == 0:
+            return self.lmo(direction)
+        where, values = self.entries(rows(self._stack(direction)))
+        return SparseVertex(where[0], values[0].to(direction.dtype))
 
 
 class HoldsTensors(StackedSet):

@@ -1,7 +1,5 @@
 """The string form of a set. It is parsed as a literal and never evaluated."""
 
-from __future__ import annotations
-
 import ast
 import difflib
 import functools

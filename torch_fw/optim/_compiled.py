@@ -1,9 +1,7 @@
-"""`fused=True` where the C++ kernel does not run: each pass of the box walk under `torch.compile`.
+"""`fused=True` where the C++ kernel does not run: each pass of the inner loop on a box under `torch.compile`.
 
 Shapes are dynamic and scalars are tensors, so neither a new shape nor a new lr compiles again.
 """
-
-from __future__ import annotations
 
 import functools
 from collections.abc import Callable
@@ -13,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from ..constraints._walk import SMALL, Subproblem, Walk
-from ..constraints.stacked import StackedSet
+from ._inner_loop import Iterate
 
 
 def _offset(y: Tensor, r: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -28,12 +25,9 @@ def _sums(y: Tensor, r: Tensor, h: Tensor | None, lower: Tensor, upper: Tensor) 
 
 def _move(y: Tensor, r: Tensor, h: Tensor | None, lower: Tensor, upper: Tensor, steps: Tensor) -> None:
     d = _offset(y, r, lower, upper)
-    y.sub_(steps[0] * d)
-    r.sub_(steps[1] * (d if h is None else d * h))
-
-
-def _last_move(y: Tensor, r: Tensor, lower: Tensor, upper: Tensor, step: Tensor) -> None:
-    y.copy_(torch.clamp(y - step * _offset(y, r, lower, upper), lower, upper))
+    y.copy_(torch.clamp(y - steps[0] * d, lower, upper))
+    if len(steps) > 1:
+        r.sub_(steps[1] * (d if h is None else d * h))
 
 
 @functools.cache
@@ -53,34 +47,25 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class _CompiledWalk(Walk):
-    def __init__(self, box: StackedSet, limits: tuple[float, float], problem: Subproblem) -> None:
-        super().__init__(box.lmo_stack, problem)
-        self.limits, self.clamped = limits, False
-        self.bounds = [self.y.new_full((), limit) for limit in limits]
-        self.metric = None if self.h is None else self.h[0]
+class CompiledIterate(Iterate):
+    """One large tensor in a box."""
+
+    @functools.cached_property
+    def _operands(self) -> list[Any]:
+        return [
+            None if self.h is None else self.h[0],
+            *(self.y.new_full((), end) for end in self.constraint.limits),
+        ]
 
     def sums(self) -> list[Tensor]:
-        return _compiled(_sums)(self.y[0], self.r[0], self.metric, *self.bounds)
+        return _compiled(_sums)(self.y[0], self.r[0], *self._operands)
 
-    def move(self, step: Tensor, last: bool) -> None:
-        if last:
-            _compiled(_last_move)(self.y[0], self.r[0], *self.bounds, step[0].clone())
-            self.clamped = True
-            return
+    def move(self, step: Tensor, step_over_lr: Tensor | None) -> None:
+        if step_over_lr is None:
+            return _compiled(_move)(self.y[0], self.r[0], None, *self._operands[1:], step[0].clone())
         if self.r is not self.buffer("r"):
             self.r = self.buffer("r").copy_(self.r)
-        steps = torch.cat([step, step / self.problem.lr])
-        _compiled(_move)(self.y[0], self.r[0], self.metric, *self.bounds, steps)
+        _compiled(_move)(self.y[0], self.r[0], *self._operands, torch.cat([step[0], step_over_lr[0]]))
 
     def finish(self) -> None:
-        if not self.clamped:
-            self.y.clamp_(*self.limits)
         torch.autograd.graph.increment_version(self.y)
-
-
-def start_compiled(constraint: StackedSet, problem: Subproblem) -> Walk:
-    """Start a compiled walk on a large tensor in a box, and the set's own walk on anything else."""
-    if constraint.limits and len(problem.x) == 1 and problem.x.numel() >= SMALL:
-        return _CompiledWalk(constraint, constraint.limits, problem)
-    return constraint.walk(problem)

@@ -1,57 +1,53 @@
-"""Getting weights into their set at the start, and keeping rounding from carrying them out."""
-
-from __future__ import annotations
+"""Getting weights into their set, and keeping rounding from carrying them out."""
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
-from ..constraints.numerics import spread
+from ..constraints.numerics import rows, spread
 from ..constraints.stacked import Slack, StackedSet
-from ._batch import Batch, step_count
+from ._buckets import Bucket
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.
 _MOVES_BETWEEN_TRIMS = 128
 
 
-def has_values(param: Tensor) -> bool:
-    return not (param.is_meta or isinstance(param, FakeTensor))
+def outside(bucket: Bucket, x: list[Tensor], stored: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """Return the parameters that lie outside by more than rounding `stored` to `dtype` explains."""
+
+    def marks(constraint: StackedSet, x: Tensor, stored: Tensor) -> Tensor:
+        return spread(~constraint.contains_stack(x, Slack.of(stored, dtype)), x).to(x.dtype).expand_as(x)
+
+    counts = bucket.total([rows(each).sum(1) for each in bucket.on_whole(marks, x, stored)])
+    return [param for param, count in zip(bucket.params, torch.cat(counts).tolist(), strict=True) if count]
 
 
-def outside(batch: Batch, constraint: StackedSet, as_stored: bool = False) -> list[Tensor]:
-    """Return the parameters that lie outside; `as_stored` forgives what their own dtype has rounded."""
-    if as_stored:
-        slacks = [Slack.of(x, batch.params[0].dtype) for x in batch.gathered(batch.stored)]
+def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
+    """Repair the weights that lie outside by more than `share` of the tolerance."""
+
+    def mended(constraint: StackedSet, x: Tensor) -> Tensor:
+        slack = Slack.of(x)
+        return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
+
+    bucket.shortcut.adjust(bucket, mended, x)
+
+
+def project(bucket: Bucket, x: list[Tensor]) -> None:
+    if limits := bucket.constraint.limits:
+        for each in x:
+            each.clamp_(*limits)
     else:
-        slacks = [Slack.of(x) for x in batch.x]
-    inside = torch.cat(constraint.contains_shards(batch.x, slacks, batch.total)).tolist()
-    return [param for param, member in zip(batch.params, inside, strict=True) if not member]
+        bucket.shortcut.adjust(bucket, lambda constraint, x: constraint.project_stack(x), x)
 
 
-def mend(batch: Batch, constraint: StackedSet, share: float = 1.0) -> None:
-    """Repair the working weights that lie outside by more than `share` of the tolerance."""
-    slacks = [slack._replace(rtol=slack.rtol * share) for slack in map(Slack.of, batch.x)]
-    if not constraint.shardable:
-        for x, slack in zip(batch.x, slacks, strict=True):
-            x.copy_(constraint.mend_stack(x, slack))
-        return
-    inside = constraint.contains_shards(batch.x, slacks, batch.total)
-    projected = [slack.error.copy_(x) for x, slack in zip(batch.x, slacks, strict=True)]
-    constraint.project_shards(projected, batch.total)
-    for x, member, nearest in zip(batch.x, inside, projected, strict=True):
-        torch.where(spread(member, x), x, nearest, out=x)
-
-
-def trim(batch: Batch, constraint: StackedSet, moves: int) -> None:
-    """Undo rounding drift after a step of at most `moves` moves.
+def trim(bucket: Bucket, x: list[Tensor]) -> None:
+    """Undo rounding drift after a step.
 
     A tiny move adds the vertex's share but is too small to shrink the other entries, so errors add up.
     """
+    constraint, period = bucket.constraint, max(1, _MOVES_BETWEEN_TRIMS // bucket.settings.max_inner_steps)
     if constraint.limits:
-        return  # its walk clamps
+        return  # its inner loop clamps
     if constraint.entrywise:
-        constraint.project_shards(batch.x, batch.total)
-    elif constraint.supports("repair"):
-        period = max(1, _MOVES_BETWEEN_TRIMS // moves)
-        if step_count(batch.states[0]) % period == 0:
-            mend(batch, constraint, share=1 / 8)
+        project(bucket, x)
+    elif bucket.step % period == 0 and constraint.supports("repair"):
+        mend(bucket, x, share=1 / 8)

@@ -16,7 +16,7 @@ struct Options {  // keep in step with _Options in _kernel.py
   int64_t method, cap, threads, is_double;
 };
 
-struct Slot {  // keep in step with Kernel._slot in _kernel.py
+struct Slot {  // keep in step with _slot in _kernel.py
   int64_t size;
   void *x, *g, *m, *v, *tolerance;
   float *step;

@@ -1,11 +1,8 @@
 """`fused=True` on a CPU: hands whole steps on a box to the C++ kernel."""
 
-from __future__ import annotations
-
 import array
 import ctypes
 import functools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,13 +11,12 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..constraints import Constraint
-from ..constraints._walk import Scratch
-from ..constraints.adapter import as_stacked
-from ._batch import Batch, State
-from ._record import Record
-from ._recurrence import Recurrence
-from .options import Group
+from ._buckets import Bucket
+from ._load import Tensors
+from ._move import Record
+from ._scratch import Scratch
+from ._settings import Settings, State, Task
+from ._shortcuts import kernel_serves, shortcut_for
 
 _METHODS = {"frank_wolfe": 0, "projection": 1, "gradient": 2, "diameter": 3, None: 4}
 _REPLAY = 4  # kReplay in the kernel
@@ -46,112 +42,97 @@ def _function() -> Any:
     return function
 
 
-def serves(device: torch.device) -> bool:
-    """Tell whether the kernel is the fused path here. TORCH_FW_FUSED=compile gives a CPU the GPU's path."""
-    return device.type == "cpu" and os.environ.get("TORCH_FW_FUSED") != "compile"
-
-
 def require(params: list[Tensor]) -> None:
     """Build the kernel now if these parameters will need it, so that a missing compiler shows early."""
-    if any(map(serves, {param.device for param in params})):
+    if any(map(kernel_serves, {param.device for param in params})):
         _function()
 
 
-class Kernel:
-    """One group's step. Whatever the kernel cannot take is left to the plain path."""
+def step_in_place(task: Task, scratch: Scratch, records: list[Record]) -> Task:
+    """Step the parameters that need no loading, and return the task for the others."""
+    if not _takes(task):
+        return task
+    taken: list[Tensor] = []
+    slots: list[int] = []
+    rest, names = task._replace(params=[], states=[]), _state_names(task.settings)
+    for param, state in zip(task.params, task.states, strict=True):
+        alike = param.dtype is task.params[0].dtype and "residual" not in state
+        if alike and (slot := _slot(param, param.grad, state, names)):
+            taken.append(param)
+            slots += slot
+        else:
+            rest.params.append(param)
+            rest.states.append(state)
+    if taken:
+        with scratch:
+            records += _call(task, taken, slots, taken[0].dtype, scratch, task.settings.maximize)
+        torch.autograd.graph.increment_version(taken)
+    return rest
 
-    def __init__(self, options: _Options, names: list[str | None], scratch: Scratch) -> None:
-        self._options, self._names, self._scratch = options, names, scratch
-        self.records: list[Record] = []
-        self.oracle_calls = 0
 
-    @staticmethod
-    def of(
-        constraint: Constraint | None, group: Group, recurrence: Recurrence, scratch: Scratch
-    ) -> Kernel | None:
-        limits = None if constraint is None else as_stacked(constraint).limits
-        if not limits or not serves(torch.device("cpu")):
-            return None
-        sliding = "subproblem" in group
-        adaptive = sliding and group["inner_tol"] == "adaptive"
-        options = _Options(
-            *limits,
-            float(group["lr"]),
-            recurrence.beta,
-            recurrence.decay,
-            recurrence.weight,
-            recurrence.eps,
-            float(group["inner_tol"]) if sliding and not adaptive else 0,
-            -1 if group["maximize"] else 1,
-            _METHODS[group["subproblem" if sliding else "rescale"]],
-            group["max_inner_steps"] if sliding else 1,
-            torch.get_num_threads(),
-        )
-        return Kernel(
-            options, [recurrence.average, recurrence.squares, "tolerance" if adaptive else None], scratch
-        )
+def step_loaded(bucket: Bucket, tensors: Tensors, scratch: Scratch, records: list[Record]) -> bool:
+    """Average and move a loaded bucket, or return False if the kernel cannot."""
+    if bucket.ranks or not _takes(bucket):
+        return False
+    weights, names = [x for stack in tensors.x for x in stack], _state_names(bucket.settings)
+    slots = [_slot(*each, names) for each in zip(weights, tensors.g, bucket.states, strict=True)]
+    if all(slots):
+        words = [word for slot in slots for word in slot]
+        records += _call(bucket, bucket.params, words, weights[0].dtype, scratch, negate=False)
+        torch.autograd.graph.increment_version(tensors.x)
+    return all(slots)
 
-    def step_in_place(self, params: list[Tensor], states: list[State]) -> list[Tensor]:
-        """Step the parameters that need no staging, and return the others."""
-        others = []
-        ready: dict[torch.dtype, tuple[list[Tensor], list[int]]] = {}
-        for param, state in zip(params, states, strict=True):
-            slot = "residual" not in state and self._slot(param, param.grad, state)
-            if slot:
-                taken, slots = ready.setdefault(param.dtype, ([], []))
-                taken.append(param)
-                slots += slot
-            else:
-                others.append(param)
-        for dtype, (taken, slots) in ready.items():
-            self._call(taken, slots, dtype)
-            self._scratch.release()
-            torch.autograd.graph.increment_version(taken)
-        return others
 
-    def step_batch(self, batch: Batch) -> bool:
-        """Step the working weights of a batch, if it is whole and on the CPU."""
-        if batch.sharding or not batch.params[0].is_cpu:
-            return False
-        weights, gradients = [x for stack in batch.x for x in stack], batch.gradients(negate=False)
-        slots = [self._slot(*each) for each in zip(weights, gradients, batch.states, strict=True)]
-        if all(slots):
-            self._call(batch.params, [word for slot in slots for word in slot], batch.dtype)
-            torch.autograd.graph.increment_version(batch.x)
-        return all(slots)
+def _takes(work: Task | Bucket) -> bool:
+    wanted = work.settings.fused and not work.repair and kernel_serves(torch.device("cpu"))
+    return wanted and shortcut_for(work.constraint).kernel
 
-    def _slot(self, x: Tensor, g: Any, state: State) -> Sequence[int]:
-        """Return the size and addresses, or nothing unless the kernel can safely use them as they are."""
-        size, dtype, step = x.numel(), x.dtype, state["step"]
-        if dtype not in (torch.float32, torch.float64) or step.dtype != torch.float32 or not step.is_cpu:
+
+def _state_names(settings: Settings) -> list[str | None]:
+    adaptive = settings.inner_tol == "adaptive"
+    return [settings.averaging.average, settings.averaging.squares, "tolerance" if adaptive else None]
+
+
+def _slot(x: Tensor, g: Any, state: State, names: list[str | None]) -> Sequence[int]:
+    """Return the size and addresses, or nothing unless the kernel can safely use them as they are."""
+    size, dtype, step = x.numel(), x.dtype, state["step"]
+    if dtype not in (torch.float32, torch.float64) or step.dtype != torch.float32 or not step.is_cpu:
+        return ()
+    average, squares, tolerance = (state[name] if name else None for name in names)
+    slot = [size]
+    for tensor, wanted in ((x, size), (g, size), (average, size), (squares, size), (tolerance, 1)):
+        if tensor is None:
+            slot.append(0)
+        elif (
+            type(tensor) in _PLAIN
+            and tensor.is_cpu
+            and tensor.dtype is dtype
+            and tensor.layout is torch.strided
+            and tensor.is_contiguous()
+            and tensor.numel() == wanted > 0
+        ):
+            slot.append(tensor.data_ptr())
+        else:
             return ()
-        average, squares, tolerance = (state[name] if name else None for name in self._names)
-        slot = [size]
-        for tensor, wanted in ((x, size), (g, size), (average, size), (squares, size), (tolerance, 1)):
-            if tensor is None:
-                slot.append(0)
-            elif (
-                type(tensor) in _PLAIN
-                and tensor.is_cpu
-                and tensor.dtype is dtype
-                and tensor.layout is torch.strided
-                and tensor.is_contiguous()
-                and tensor.numel() == wanted > 0
-            ):
-                slot.append(tensor.data_ptr())
-            else:
-                return ()
-        return [*slot, step.data_ptr()]
+    return [*slot, step.data_ptr()]
 
-    def _call(self, params: list[Tensor], slots: list[int], dtype: torch.dtype) -> None:
-        options, table = self._options, array.array("Q", slots)
-        options.is_double = dtype == torch.float64
-        room = max(slots[::7]) * ((options.cap > _REPLAY) + bool(self._names[1]))
-        scratch = self._scratch.take((room,), dtype, params[0].device)
-        report = torch.empty(len(params), 2, dtype=torch.float64, device="cpu")
-        self.oracle_calls += _function()(
-            options, table.buffer_info()[0], len(params), scratch.data_ptr(), report.data_ptr()
-        )
-        if options.method != _METHODS["projection"]:
-            gap, moves = report.unbind(1)
-            self.records.append(Record(params, gap, 1.0, [moves]))
+
+def _call(
+    work: Any, params: list[Tensor], slots: list[int], dtype: torch.dtype, scratch: Scratch, negate: bool
+) -> list[Record]:
+    settings, averaging = work.settings, work.settings.averaging
+    options = _Options(
+        *work.constraint.limits,
+        *(settings.lr, averaging.beta, averaging.decay, averaging.weight, averaging.eps),
+        0 if settings.inner_tol == "adaptive" else settings.inner_tol,
+        -1 if negate else 1,
+        *(_METHODS[settings.method], settings.max_inner_steps, torch.get_num_threads()),
+        dtype == torch.float64,
+    )
+    room = max(slots[::7]) * ((options.cap > _REPLAY) + bool(averaging.squares))
+    table, work_space = array.array("Q", slots), scratch.take((room,), dtype, params[0].device)
+    report = torch.empty(len(params), 2, dtype=torch.float64, device="cpu")
+    calls = _function()(
+        options, table.buffer_info()[0], len(params), work_space.data_ptr(), report.data_ptr()
+    )
+    return [Record(params, report[:, 0], 1.0, [report[:, 1]], calls)] if calls else []

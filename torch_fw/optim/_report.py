@@ -1,7 +1,5 @@
 """Diagnostics, computed only when asked for."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints._matrix import MatrixBall, Spectrahedron
 from ..constraints.numerics import working_dtype
-from ._sharding import whole
+from ._ranks import whole
 from .options import constraint_of, parameter_name
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
@@ -77,7 +74,7 @@ def report(optimizer: torch.optim.Optimizer) -> Report:
                 x = x - whole(inner.state.get(param, {}).get("center", param))
             usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
             rank = None
-            if isinstance(constraint, (MatrixBall, Spectrahedron)) and x.isfinite().all():
+            if getattr(constraint, "spectral", False) and x.isfinite().all():
                 rank = _count_large(torch.linalg.svdvals(x.flatten(1)))
             sparsity = 1 - _count_large(x) / max(1, x.numel())
             name, step = parameter_name(group, group_index, index), last.get(param, (None, None))

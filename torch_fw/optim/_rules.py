@@ -1,7 +1,5 @@
 """Assigns sets to a model's parameters by name or by predicate."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +11,7 @@ from torch import Tensor
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
-from ._sharding import whole
+from ._ranks import whole
 from .options import Group
 
 Match = str | Callable[[str, Tensor], bool]

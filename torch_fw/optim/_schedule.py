@@ -1,7 +1,5 @@
 """The classic Frank-Wolfe schedule."""
 
-from __future__ import annotations
-
 import torch
 
 

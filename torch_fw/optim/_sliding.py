@@ -1,66 +1,71 @@
 """The optimizers that spend one gradient on an inner Frank-Wolfe loop."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints._walk import Subproblem
 from ..constraints.numerics import peak, spread
-from ._base import FrankWolfeOptimizer, descend
-from ._batch import Batch
-from ._record import Record
-from ._recurrence import Recurrence
+from . import _feasibility as feasibility
+from ._base import FrankWolfeOptimizer
+from ._inner_loop import Subproblem
+from ._move import Record, descend
+from ._settings import Averaging, Settings
 from .options import REQUIRED, Group
 
 
 class SlidingOptimizer(FrankWolfeOptimizer):
     """Minimises ⟨m, y − x⟩ + ⟨y − x, H(y − x)⟩ / (2·lr) over the set. Subclasses differ in H."""
 
-    def _solve(self, batch: Batch, problems: list[Subproblem], group: Group, correction: float) -> None:
-        if group["subproblem"] == "projection":
-            return _project(batch, problems)
-        walks, lr, cap = self._start(batch, problems, group), problems[0].lr, group["max_inner_steps"]
-        gap, curvature = walks.aim()
-        threshold = _threshold(batch, gap, group["inner_tol"], correction)
-        record = Record(batch.params, gap, correction, [gap > threshold])
+    def _averaging(self, group: Group) -> Averaging:
+        return Averaging.momentum(group["momentum"])
+
+    def _settings(self, group: Group) -> Settings:
+        options = group["subproblem"], group["max_inner_steps"], group["inner_tol"]
+        return Settings.of(group, self._averaging(group), *options)
+
+    def _update(self, problem: Subproblem) -> Record | None:
+        settings = problem.bucket.settings
+        if settings.method == "projection":
+            _project(problem)
+            return None
+        loop, cap = problem.start(), settings.max_inner_steps
+        gap, curvature = loop.aim()
+        first, threshold = gap, _threshold(problem, gap)
+        moves = [gap > threshold]
         for done in range(1, cap + 1):
-            active = record.moves[-1]
-            step = torch.where(active, (lr * gap / curvature).clamp_(max=1), 0)
-            # Adding 0·gap turns a non-finite gradient into a NaN step, where the cap would have hidden it.
-            walks.move(step.add_(gap * 0), last=done == cap)
-            if done == cap or walks.all_stopped(active, done, cap):
+            loop.move(problem.lr * gap / curvature, moves[-1], last=done == cap)
+            if done == cap or loop.all_stopped(moves[-1], done):
                 break
-            gap, curvature = walks.aim()
-            record.moves.append(active & (gap > threshold))
-        self._finish(walks, record)
+            gap, curvature = loop.aim()
+            moves.append(moves[-1] & (gap > threshold))
+        loop.finish()
+        return Record(problem.bucket.params, first, problem.correction, moves, loop.oracle_calls)
 
 
-def _threshold(batch: Batch, gap: Tensor, inner_tol: float | str, correction: float) -> Tensor:
+def _threshold(problem: Subproblem, gap: Tensor) -> Tensor:
     """Return the gap at which the inner loop stops, given its first."""
+    inner_tol = problem.bucket.settings.inner_tol
     if not isinstance(inner_tol, str):
         return gap.clamp(min=0).mul_(inner_tol)
     # Maskan et al. (2025), appendix C. An ε of 0 means that there has been no positive gap yet.
-    saved = [state["tolerance"] for state in batch.states]
-    epsilon, first = torch.stack(saved).to(gap), gap / correction
+    saved = [state["tolerance"] for state in problem.bucket.states]
+    epsilon, first = torch.stack(saved).to(gap), gap / problem.correction
     epsilon = torch.where((first > 0) & ((epsilon == 0) | (first < epsilon)), 0.8 * first, epsilon)
     torch._foreach_copy_(saved, epsilon.unbind())
-    return epsilon * (correction / 2)
+    return epsilon * (problem.correction / 2)
 
 
-def _project(batch: Batch, problems: list[Subproblem]) -> None:
+def _project(problem: Subproblem) -> None:
     """Solve the subproblem exactly: take the free step, then project."""
-    assert batch.constraint is not None
-    before = [] if batch.constraint.entrywise else [batch.scratch.take_like(x).copy_(x) for x in batch.x]
-    sizes = batch.total([peak(problem.m) for problem in problems])
-    for problem in problems:
-        descend(problem)
-    batch.constraint.project_shards(batch.x, batch.total)
-    for x, size, start in zip(batch.x, sizes, before, strict=False):
+    bucket, xs = problem.bucket, problem.x
+    before = [] if bucket.constraint.entrywise else [problem.scratch.take_like(x).copy_(x) for x in xs]
+    sizes = bucket.total([peak(m) for m in problem.m])
+    descend(problem)
+    feasibility.project(bucket, xs)
+    for x, size, start in zip(xs, sizes, before, strict=False):
         torch.where(spread(size == 0, x), start, x, out=x)  # projecting a member would round it
-    for x, size in zip(batch.x, sizes, strict=True):
+    for x, size in zip(xs, sizes, strict=True):
         x.add_(spread(size * 0, x))  # projecting would hide an infinite gradient
 
 
@@ -92,10 +97,11 @@ class DCFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
     ) -> None:
-        super().__init__(locals())
-
-    def _recurrence(self, group: Group) -> Recurrence:
-        return Recurrence.momentum(group["momentum"])
+        super().__init__(
+            params, lr=lr, constraint=constraint, momentum=momentum, max_inner_steps=max_inner_steps,
+            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
+            centered=centered,
+        )  # fmt: skip
 
 
 class AdamFW(SlidingOptimizer):
@@ -121,11 +127,15 @@ class AdamFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            params, lr=lr, constraint=constraint, betas=betas, eps=eps, max_inner_steps=max_inner_steps,
+            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
+            centered=centered,
+        )  # fmt: skip
 
-    def _recurrence(self, group: Group) -> Recurrence:
+    def _averaging(self, group: Group) -> Averaging:
         beta, decay = map(float, group["betas"])
-        return Recurrence("exp_avg" if beta else None, beta, "exp_avg_sq", decay, 1 - decay, group["eps"])
+        return Averaging("exp_avg" if beta else None, beta, "exp_avg_sq", decay, 1 - decay, group["eps"])
 
 
 class AdagradFW(SlidingOptimizer):
@@ -150,7 +160,11 @@ class AdagradFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            params, lr=lr, constraint=constraint, eps=eps, max_inner_steps=max_inner_steps,
+            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
+            centered=centered,
+        )  # fmt: skip
 
-    def _recurrence(self, group: Group) -> Recurrence:
-        return Recurrence(None, 0.0, "sum", eps=group["eps"])
+    def _averaging(self, group: Group) -> Averaging:
+        return Averaging(None, 0.0, "sum", eps=group["eps"])

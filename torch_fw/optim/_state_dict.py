@@ -1,7 +1,5 @@
 """State dicts that hold only tensors and plain values, and come back exactly as they were."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from ..constraints.numerics import working_dtype
 from ..constraints.text import catalogue, to_text
-from ._batch import State
+from ._settings import State
 from .options import FORMAT, Group, check_group, constraint_of, describe
 
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.

@@ -1,18 +1,16 @@
 """Stochastic Frank-Wolfe."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints._walk import SMALL, Subproblem
 from ..constraints.numerics import peak, rows
 from ._base import FrankWolfeOptimizer
-from ._batch import Batch
-from ._record import Record
-from ._recurrence import Recurrence
+from ._buckets import Stack
+from ._inner_loop import Subproblem, dot
+from ._move import Record
+from ._settings import Averaging, Settings
 from .options import REQUIRED, Group
 
 
@@ -46,34 +44,32 @@ class StochasticFW(FrankWolfeOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            params, lr=lr, constraint=constraint, momentum=momentum, rescale=rescale, maximize=maximize,
+            fused=fused, infeasible=infeasible, centered=centered,
+        )  # fmt: skip
 
-    def _recurrence(self, group: Group) -> Recurrence:
-        return Recurrence.momentum(group["momentum"])
+    def _settings(self, group: Group) -> Settings:
+        return Settings.of(group, Averaging.momentum(group["momentum"]), group["rescale"])
 
-    def _solve(self, batch: Batch, problems: list[Subproblem], group: Group, correction: float) -> None:
-        lr, by_gradient = float(group["lr"]), group["rescale"] == "gradient"
-        size = torch.cat(batch.total([(_squared_norm if by_gradient else peak)(each.m) for each in problems]))
-        walks = self._start(batch, problems, group)
-        gap, squared_distance = walks.aim()
-        if by_gradient:
-            eta = (size / squared_distance).sqrt_().mul_(lr / correction)
-        elif group["rescale"] == "diameter":
-            eta = lr / _diameters(batch, gap)
+    def _update(self, problem: Subproblem) -> Record:
+        bucket, loop = problem.bucket, problem.start()
+        lr, rescale = bucket.settings.lr, bucket.settings.method
+        sizes = [dot(rows(m), rows(m)) if rescale == "gradient" else peak(m) for m in problem.m]
+        size = torch.cat(bucket.total(sizes))
+        gap, squared_distance = loop.aim()
+        if rescale == "gradient":
+            eta = (size / squared_distance).sqrt_().mul_(lr / problem.correction)
+        elif rescale == "diameter":
+            eta = lr / torch.cat([gap.new_full((len(s.params),), self._diameter(s)) for s in bucket.stacks])
         else:
             eta = torch.full_like(gap, min(lr, 1))
-        moves = size > 0
-        # Adding 0·gap turns a non-finite gradient into a NaN step, where the cap would have hidden it.
-        walks.move(torch.where(moves, eta.clamp_(max=1), 0).add_(gap * 0), last=True)
-        self._finish(walks, Record(batch.params, gap, correction, [moves]))
+        loop.move(eta, moves := size > 0, last=True)
+        loop.finish()
+        return Record(bucket.params, gap, problem.correction, [moves], loop.oracle_calls)
 
-
-def _squared_norm(stack: Tensor) -> Tensor:
-    flat = rows(stack)
-    return torch.dot(flat[0], flat[0])[None] if flat.shape[1] >= SMALL else flat.square().sum(1)
-
-
-def _diameters(batch: Batch, like: Tensor) -> Tensor:
-    assert batch.constraint is not None
-    diameter = batch.constraint.diameter
-    return torch.cat([like.new_full((len(pile),), diameter(pile[0].shape)) for pile in batch.piles])
+    def _diameter(self, stack: Stack) -> float:
+        known, first = self._memory.checker.diameters, stack.params[0]
+        if first not in known:
+            known[first] = stack.constraint.diameter(first.shape)
+        return known[first]

@@ -1,7 +1,5 @@
 """Checks on a parameter group: its options, and whether its set suits them and its parameters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from numbers import Integral, Real
@@ -18,13 +16,8 @@ Group = dict[str, Any]
 #: The layout of state dicts. Raise it, and migrate in `_state_dict.decode`, whenever that changes.
 FORMAT = 1
 
-
-class _Required:
-    def __repr__(self) -> str:
-        return "<required unless every group names one>"
-
-
-REQUIRED: Any = _Required()
+#: The default of `constraint`. It is text, so that tools which write a signature to a config can.
+REQUIRED = "required"
 
 
 def _number(value: Any, below: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -23,15 +24,15 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if is_distributed(tensor) else tensor
 
 
-class Sharding(NamedTuple):
+class Ranks(NamedTuple):
     """How a parameter is spread over ranks."""
 
     mesh: Any
     placements: tuple[Any, ...]
 
     @staticmethod
-    def of(param: Any) -> Sharding | None:
-        return Sharding(param.device_mesh, tuple(param.placements)) if is_distributed(param) else None
+    def of(param: Any) -> Ranks | None:
+        return Ranks(param.device_mesh, tuple(param.placements)) if is_distributed(param) else None
 
     def align(self, tensor: Any) -> Tensor:
         """Return this rank's part of a DTensor, such as a gradient that is still a partial sum."""
@@ -41,23 +42,21 @@ class Sharding(NamedTuple):
 
     def total(self, values: list[Tensor]) -> list[Tensor]:
         """Add vectors over all shards, in one exchange for each sharded dimension of the mesh."""
-        if not values:
-            return values
         joined = torch.cat(values)
         for dim, placement in enumerate(self.placements):
             if not placement.is_replicate():
                 torch.distributed.all_reduce(joined, group=self.mesh.get_group(dim))
         return list(joined.split([len(value) for value in values]))
 
-    def gather(self, shard: Tensor, param: Tensor) -> Tensor:
-        from torch.distributed.tensor import DTensor
-
-        stride = torch.empty(param.shape, device="meta").stride()
-        spread = DTensor.from_local(shard.contiguous(), *self, shape=param.shape, stride=stride)
-        return spread.full_tensor().clone(memory_format=torch.contiguous_format)
-
-    def cut(self, full: Tensor) -> Tensor:
-        """Return this rank's part of a tensor that every rank holds whole. Nothing is sent."""
+    def on_whole(
+        self, function: Callable[..., Tensor], of: Any, shape: torch.Size, *stacks: Tensor
+    ) -> Tensor:
+        """Call `function` on whole tensors, one at a time, and return this rank's part of the answers."""
         from torch.distributed.tensor import DTensor, Replicate
 
-        return self.align(DTensor.from_local(full, self.mesh, [Replicate()] * len(self.placements)))
+        stride, answers = torch.empty(shape, device="meta").stride(), []
+        for shards in zip(*stacks, strict=True):
+            spread = [DTensor.from_local(shard, *self, shape=shape, stride=stride) for shard in shards]
+            answer = function(of, *(each.full_tensor().contiguous()[None] for each in spread))[0]
+            answers.append(self.align(DTensor.from_local(answer, self.mesh, [Replicate()] * self.mesh.ndim)))
+        return torch.stack(answers)
