@@ -78,6 +78,20 @@ def _parser() -> argparse.ArgumentParser:
     qap.add_argument("--maximize", action="store_true")
     qap.add_argument("--seed", type=int, default=0)
     qap.add_argument("--json", type=Path, metavar="FILE", help="write the results here too")
+
+    traffic = commands.add_parser("traffic", help="find the equilibrium of a road network in TNTP's format")
+    traffic.add_argument("net", type=Path, metavar="NET", help="the links, such as SiouxFalls_net.tntp")
+    traffic.add_argument("trips", type=Path, metavar="TRIPS", help="the trips between zones")
+    traffic.add_argument("--gap", type=float, default=1e-10, help="relative gap (default: %(default)s)")
+    traffic.add_argument("--out", type=Path, metavar="FILE", help="write each link's flow and time as CSV")
+    traffic.add_argument("--plot", type=Path, metavar="FILE", help="draw the convergence, as PNG, PDF or SVG")
+    traffic.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    traffic.add_argument("--max-iter", type=_positive, default=1000, help="(default: %(default)s)")
+    traffic.add_argument("--system-optimum", action="store_true", help="minimise the total cost instead")
+    for name in ("toll", "length"):
+        meaning = f"the time that a unit of {name} is worth (default: as in NET, or 0)"
+        traffic.add_argument(f"--{name}-weight", type=float, metavar="WEIGHT", help=meaning)
+    traffic.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
@@ -109,10 +123,17 @@ def _compare(runs: list[Path], out: Path) -> int:
 
 
 def _qap(**options: Any) -> int:
-    from .problems._command import solve_files
+    from .problems.qap_command import solve_files
 
     solve_files(**options)
     return 0
+
+
+def _traffic(**options: Any) -> int:
+    from .problems.traffic_command import assign_files
+
+    result = assign_files(**options)
+    return 0 if result.success else _fail(f"the gap is {result.gap:.2e}: {result.message}", 1)
 
 
 def _fail(error: object, status: int) -> int:
@@ -125,16 +146,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)  # argparse stops taking positionals at the first option
     options = vars(arguments)
-    listed = next(name for name in ("overrides", "runs", "files") if name in options)
+    listed = next((name for name in ("overrides", "runs", "files") if name in options), None)
     if unknown := [word for word in rest if word.startswith("-")]:
         parser.error(f"unknown option {unknown[0]}")
-    options[listed] += rest if listed == "overrides" else map(Path, rest)
+    if listed is not None:
+        options[listed] += rest if listed == "overrides" else map(Path, rest)
+    elif rest:
+        parser.error(f"unexpected argument {rest[0]}")
 
     command = options.pop("command")
     extra, modules = _EXTRAS.get(command, ("", ()))
     if missing := [module for module in modules if importlib.util.find_spec(module) is None]:
         return _fail(f"{command} needs {missing[0]}; in the checkout, run: pip install '.[{extra}]'", 2)
-    commands: dict[str, Any] = {"train": _train, "submit": _submit, "compare": _compare, "qap": _qap}
+    commands: dict[str, Any] = {
+        "train": _train,
+        "submit": _submit,
+        "compare": _compare,
+        "qap": _qap,
+        "traffic": _traffic,
+    }
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

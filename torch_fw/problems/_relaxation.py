@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..constraints import Birkhoff
 from ..solvers import Iterate, Quadratic, Result, minimize, minimize_dc
-from ..solvers._atoms import SparseAtom
+from ..solvers.parts import SparseAtom
 from ._instance import Instance
 
 _GAP_SHARE = 1e-3  # the paper stops at this share of the first gap

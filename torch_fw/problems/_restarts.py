@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..solvers._result import Counts
+from ..solvers.parts import Counts
 from ._instance import Instance
 from ._local_search import LocalSearch
 from ._relaxation import noisy_start, relax, rounded
