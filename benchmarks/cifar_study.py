@@ -1,6 +1,8 @@
 """The CIFAR runs behind docs/results.md. Every stage resumes where it was stopped.
 
 python benchmarks/cifar_study.py STAGE ... --data FOLDER_WITH_cifar10_AND_cifar100 [--out runs/study]
+
+Add `--set precision=float32` on a CPU that has no bfloat16 instructions.
 """
 
 import argparse
@@ -8,7 +10,7 @@ import json
 from pathlib import Path
 
 from torch_fw.recipes.config import load_config
-from torch_fw.recipes.train import Diverged, train
+from torch_fw.recipes.training.train import Diverged, train
 
 FAST = ["precision=bfloat16", "channels_last=true", "optimizer.fused=true"]
 # The paper's inner loop is left behind, and sets and weight decay both spare biases and batch norm.
@@ -91,6 +93,22 @@ def paper():
     yield from claim("cifar100_cnn", (10,), ["epochs=3"])
 
 
+def in_turns(folder, epochs, stride, extra):
+    """Lengthen the four runs in turn, so that they can be compared wherever the study is stopped."""
+    for reached in range(stride, epochs + 1, stride):
+        for recipe in ("cifar10_cnn", "cifar100_cnn"):
+            for name, _, overrides in claim(recipe, (10,), [f"epochs={reached}", *extra]):
+                yield f"{folder}/{name}", recipe, overrides
+
+
+def long_small():
+    yield from in_turns("long_small", 50, 5, ["data.subset=10000", "data.image_size=16"])
+
+
+def long():
+    yield from in_turns("long", 100, 1, [])
+
+
 def transfer():
     for recipe in ("cifar10_efficientnet", "cifar100_efficientnet"):
         yield from claim(
@@ -127,23 +145,27 @@ def binding():
     yield "binding", "cifar10_cnn_tuned", options("adamw", 3e-3)
 
 
+def epochs_done(folder):
+    summary = folder / "summary.json"
+    return json.loads(summary.read_text())["epoch"] if summary.exists() else 0
+
+
 def main():
-    stages = {stage.__name__: stage for stage in (paper, transfer, tune, binding)}
+    stages = {stage.__name__: stage for stage in (paper, long_small, long, transfer, tune, binding)}
     stages["final"] = lambda: final(arguments.out)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", nargs="+", choices=stages)
     parser.add_argument("--data", required=True)
     parser.add_argument("--out", type=Path, default=Path("runs/study"))
+    parser.add_argument("--set", nargs="+", default=[], metavar="key=value", help="overrides for every run")
     arguments = parser.parse_args()
     for stage in arguments.stages:
         for name, recipe, overrides in stages[stage]():
-            if not (arguments.out / name / "summary.json").exists():
+            config = load_config(recipe, [f"data.root={arguments.data}", *FAST, *overrides, *arguments.set])
+            if epochs_done(arguments.out / name) < config.epochs:
                 print(f"== {name}", flush=True)
                 try:
-                    train(
-                        load_config(recipe, [f"data.root={arguments.data}", *FAST, *overrides]),
-                        arguments.out / name,
-                    )
+                    train(config, arguments.out / name)
                 except Diverged as error:
                     print(error)
 

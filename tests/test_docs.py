@@ -9,7 +9,7 @@ import pytest
 
 from torch_fw import cli
 from torch_fw.recipes.config import flatten, load_config
-from torch_fw.recipes.sweep import expand
+from torch_fw.recipes.launching.sweep import expand
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,1 +1,5 @@
 """Ready training runs. Everything here needs the `recipes` extra."""
+
+from . import _aliases
+
+_aliases.install()

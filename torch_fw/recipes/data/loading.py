@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..cache import cache_folder
+from ...cache import cache_folder
+from ..config.schema import DataConfig
 from .class_folders import read_class_folders
-from .schema import DataConfig
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from .config import load_config
-from .schema import Config
-from .storage import digest
+from ..config import load_config
+from ..config.schema import Config
+from ..storage import digest
 
 _MOST_RUNS = 10_000
 

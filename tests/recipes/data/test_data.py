@@ -9,11 +9,10 @@ import torch
 import torchvision
 from PIL import Image
 
-from torch_fw.recipes import class_folders
 from torch_fw.recipes.config import load_config
-from torch_fw.recipes.data import crop_and_flip, hold_out, load_data
-from torch_fw.recipes.train import train
-from torch_fw.recipes.transfer import frozen_features
+from torch_fw.recipes.data import class_folders, crop_and_flip, hold_out, load_data
+from torch_fw.recipes.models.transfer import frozen_features
+from torch_fw.recipes.training.train import train
 
 
 def read(root, *overrides):

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .data import Data, Split
-from .models import build_model
+from ..config.schema import Config
+from ..data import Data, Split
+from ..models import build_model
 from .optimizers import build_optimizer, schedule_factor, violations
 from .plots import Row
 from .ranks import Ranks
-from .schema import Config
 
 
 class Diverged(ArithmeticError):

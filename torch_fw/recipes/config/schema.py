@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..constraints import parse_constraint
-from ..optim.options import check_option
+from ...constraints import parse_constraint
+from ...optim.options import check_option
 
 OPTIMIZERS = ("dcfw", "adam_fw", "adagrad_fw", "stochastic_fw", "frank_wolfe", "sgd", "adamw")
 

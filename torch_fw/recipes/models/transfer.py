@@ -10,9 +10,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from . import storage
-from .data import Data, Split
-from .schema import Config, ModelConfig
+from .. import storage
+from ..config.schema import Config, ModelConfig
+from ..data import Data, Split
 
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 

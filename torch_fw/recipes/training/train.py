@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .data import Data, hold_out, load_data
+from ..config.schema import Config
+from ..data import Data, hold_out, load_data
+from ..models.transfer import frozen_features
 from .display import Display
 from .loop import Diverged, Loop
 from .optimizers import optimizer_options
 from .ranks import Ranks, join
 from .run_folder import RunFolder
-from .schema import Config
-from .transfer import frozen_features
 
 _STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)

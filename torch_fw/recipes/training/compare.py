@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..text_files import read_text
-from .config import flatten, load_config
+from ...text_files import read_text
+from ..config import flatten, load_config
+from ..storage import write_atomically
 from .plots import Row, draw_curves, held_out_name
-from .storage import write_atomically
 
 
 class _Run(NamedTuple):

@@ -13,7 +13,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..text_files import read_text
+from ...text_files import read_text
 from . import _yaml
 from .schema import Config, RuleConfig, nearest
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from torch_fw.cli import main
-from torch_fw.recipes.sweep import expand
-from torch_fw.recipes.train import train
+from torch_fw.recipes.launching.sweep import expand
+from torch_fw.recipes.training.train import train
 
 QUICK = ["epochs=2", "data.subset=200", "batch_size=64", "model.hidden=[8, 8]"]
 

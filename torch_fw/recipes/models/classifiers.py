@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from .schema import ModelConfig
+from ..config.schema import ModelConfig
 
 
 def paper_cnn(

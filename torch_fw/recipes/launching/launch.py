@@ -17,9 +17,9 @@ from typing import Any
 
 import submitit
 
-from .run_folder import RunFolder
+from ..training.run_folder import RunFolder
+from ..training.train import Interrupted, train
 from .sweep import Planned
-from .train import Interrupted, train
 
 _MOST_REQUEUES = 100  # after a time limit; submitit does not count pre-emptions
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import filelock
 
-from . import storage
-from .config import flatten, load_config, to_yaml
+from .. import storage
+from ..config import flatten, load_config, to_yaml
+from ..config.schema import Config
 from .plots import Row, draw_curves
-from .schema import Config
 
 #: The layout of checkpoint.pt. Raise it, and migrate in `load_checkpoint`, whenever that changes.
 FORMAT = 1

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import optim
-from ..constraints import Constraint
-from ..constraints.adapter import as_stacked
-from ..optim.options import constraint_of
-from .schema import Config, OptimizerConfig
+from ... import optim
+from ...constraints import Constraint
+from ...constraints.adapter import as_stacked
+from ...optim.options import constraint_of
+from ..config.schema import Config, OptimizerConfig
 
 _KINDS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "dcfw": optim.DCFW,

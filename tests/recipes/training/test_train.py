@@ -17,9 +17,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.optim.helpers import assert_identical
 from torch_fw.cli import main
 from torch_fw.recipes.config import load_config
-from torch_fw.recipes.loop import Loop
-from torch_fw.recipes.run_folder import RunFolder
-from torch_fw.recipes.schema import OPTIMIZERS
+from torch_fw.recipes.config.schema import OPTIMIZERS
+from torch_fw.recipes.training.loop import Loop
+from torch_fw.recipes.training.run_folder import RunFolder
 
 SMALL = ["schedule=constant", "data.subset=300", "batch_size=64", "model.hidden=[16]", "model.dropout=0"]
 SMALL += ["optimizer.name=dcfw", "optimizer.lr=0.1"]
@@ -173,7 +173,7 @@ def test_a_folder_in_use_or_a_checkpoint_that_cannot_be_read_is_refused(tmp_path
 
 def test_a_run_folder_of_format_1_still_resumes(tmp_path):
     """The fixture is a run after one epoch. Never rewrite it."""
-    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run_format_1", tmp_path / "old")
+    shutil.copytree(Path(__file__).parents[2] / "fixtures" / "run_format_1", tmp_path / "old")
     for out in ("old", "new"):
         assert (
             main(["train", str(tmp_path / "old" / "config.yaml"), "--out", str(tmp_path / out), "epochs=2"])

@@ -1,0 +1,1 @@
+"""Many runs: sweeps, on this machine or on Slurm."""

@@ -1,0 +1,1 @@
+"""One run: its loop, optimizer, ranks, folder and curves."""
