@@ -17,7 +17,7 @@ from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
 from ._linalg import krylov_depth, leading_factors, leading_vectors, top_eigenvectors
-from ._polar import polar_factor
+from ._polar import polar_factor, rough_polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
 from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
@@ -185,20 +185,36 @@ class SpectralBall(_Iterative, MatrixBall):
     """σ_max ≤ radius, so the matrix is radius-Lipschitz. The oracle answers −radius·U·Vᵀ.
 
     `tol=0` uses an SVD. A positive `tol`, such as 0.05, uses only matrix products, and its answer is
-    still a member.
+    still a member. So is that of `steps`, which fixes the work in place of the accuracy: that many cubics,
+    in bfloat16 where the device is quick at it. Five are enough for training.
     """
 
     tol: float = option(0.0)
+    steps: int | None = option(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.accuracy(self)
+        if self.steps is not None:
+            arguments.integer(self, "steps", least=1)
+            if self.tol:
+                raise ValueError(
+                    f"SpectralBall takes tol or steps, got tol={self.tol} and steps={self.steps}"
+                )
+
+    def _is_exact(self, shape: Sequence[int]) -> bool:
+        return self.tol == 0 and self.steps is None
+
+    def sharpened(self) -> Constraint:
+        return super().sharpened() if self.steps is None else dataclasses.replace(self, steps=None)
 
     @property
     def _spectra(self) -> NormBall:
         return LpBall(self.radius, math.inf)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
+        if self.steps is not None:
+            return rough_polar_factor(matrices(direction), self.steps, -self.radius).view(direction.shape)
         if self.tol == 0:
             return super().lmo_stack(direction)
         return polar_factor(matrices(normalized(direction)), self.tol).reshape(direction.shape) * -self.radius
