@@ -27,7 +27,7 @@ def run(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
         monkeypatch.syspath_prepend(path.parent)
         variables = runpy.run_path(str(path), run_name="__main__")
-        if path.parent.name in ("sets", "gallery"):
+        if path.parent.name == "gallery":
             assert (tmp_path / f"{path.stem}.png").stat().st_size > 5000
         return SimpleNamespace(**variables)
 
@@ -38,9 +38,8 @@ def run(tmp_path, monkeypatch):
 
 def test_no_example_is_left_out():
     names = [path.relative_to(EXAMPLES).with_suffix("").as_posix() for path in EXAMPLES.rglob("*.py")]
-    assert [name for name in names if f'"{name}"' not in Path(__file__).read_text("utf-8")] == [
-        "sets/" + "common"
-    ]
+    names = [name for name in names if not name.startswith("sets/")]  # tests/deploy runs those
+    assert [name for name in names if f'"{name}"' not in Path(__file__).read_text("utf-8")] == []
 
 
 def test_quickstart(run):
@@ -48,41 +47,6 @@ def test_quickstart(run):
     assert example.accuracy > 0.94
     assert max(param.abs().max() for param in example.model.parameters()) <= 0.5
     assert len((EXAMPLES / "quickstart.py").read_text().splitlines()) < 40
-
-
-def test_pruning(run):
-    example = run("sets/pruning")
-    assert min(example.by_weight[name][0.9] for name in ("k-sparse", "k-support")) > 90
-    assert example.by_filter["group k-support"][0.7] > example.by_filter["AdamW"][0.7]
-
-
-def test_low_rank(run):
-    example = run("sets/low_rank")
-    assert example.results["nuclear"][5] > 80
-    assert np.linalg.norm(example.models["nuclear"][0][0].weight.numpy(), "nuc") <= 40.001
-
-
-def test_lipschitz(run):
-    example = run("sets/lipschitz")
-    model, (a, b) = example.models["spectral balls"][0], torch.rand(2, 500, 64)
-    assert (
-        ((model(a) - model(b)).norm(dim=1) / (a - b).norm(dim=1)).max()
-        <= example.bounds["spectral balls"]
-        <= 1.5**3 * 1.0001
-    )
-    assert example.results["spectral balls"][0.3] > example.results["AdamW"][0.3]
-
-
-def test_fine_tuning(run):
-    example = run("sets/fine_tuning")
-    assert example.moves["ℓ2 ball"] <= 0.5001 < example.moves["AdamW"]
-    assert example.results["ℓ2 ball"][0.6] > example.results["pretrained"][0.6] + 10
-
-
-def test_own_set(run):
-    example = run("sets/own_set")
-    assert example.models["PositiveBall"][0][4].weight.min() >= -1e-6
-    assert example.results["PositiveBall"] > 0.9
 
 
 @pytest.mark.slow
