@@ -10,7 +10,6 @@ import cvxpy as cp
 import matplotlib
 import numpy as np
 import pytest
-import torch
 from sklearn.linear_model import lars_path
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
