@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import torch
+from scipy.sparse import coo_array, csr_matrix
 
 import torch_fw as fw
 from torch_fw.cli import main
@@ -97,6 +98,22 @@ def test_edge_cases_seeds_and_exact_integers():
     assert first.permutation.tolist() == second.permutation.tolist()
     assert np.array_equal(np.random.get_state()[1], state[0])
     assert torch.equal(torch.get_rng_state(), state[1])
+
+
+@pytest.mark.parametrize("sparse", [csr_matrix, coo_array, lambda dense: torch.tensor(dense).to_sparse()])
+def test_sparse_matrices_are_solved_as_dense_ones(sparse):
+    a, b = random_problem(6, "asymmetric")
+    found, expected = fw.solve_qap(sparse(a), sparse(b), method="random"), fw.solve_qap(a, b, method="random")
+    assert (found.fun, found.permutation.tolist()) == (expected.fun, expected.permutation.tolist())
+
+
+@pytest.mark.parametrize(
+    "empty", [np.zeros((0, 0)), torch.zeros(0, 0, dtype=torch.int64), csr_matrix((0, 0))]
+)
+@pytest.mark.parametrize("options", [{}, {"time_limit": 9, "maximize": True}])
+def test_empty_matrices_cost_nothing(empty, options):
+    result = fw.solve_qap(empty, empty, **options)
+    assert (result.success, result.fun, result.permutation.tolist()) == (True, 0, [])
 
 
 def test_a_time_limit_returns_the_best_of_its_starts():

@@ -5,15 +5,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-
-def as_array(value: Any) -> np.ndarray:
-    if isinstance(value, Tensor):
-        value = value.detach().cpu()
-        value = value.double() if value.is_floating_point() else value
-        return value.numpy()
-    return np.asarray(value)
+from ._arrays import as_array
 
 
 def checked_matrices(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +18,7 @@ def checked_matrices(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
             raise ValueError(f"{name} must be a square matrix, got rows of different lengths") from None
         if matrix.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, got dtype {matrix.dtype}")
-        if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
             raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
         if len(bad := np.argwhere(~np.isfinite(matrix))):
             raise ValueError(

@@ -7,6 +7,7 @@ from json import dumps
 from pathlib import Path
 from typing import Any
 
+from ._output import check_output, write_whole
 from ._qap import solve_qap
 from ._qaplib import read_qaplib, read_qaplib_solution
 
@@ -30,8 +31,8 @@ def solve_files(files: list[Path], json: Path | None, **options: Any) -> None:
     """Print a row for each file. All are read first, so that a bad one costs no solving time."""
     problems = [(path, *read_qaplib(path)) for path in files]
     known = [None if options["maximize"] else best_known(path, len(a)) for path, a, _ in problems]
-    if json is not None and (not json.parent.is_dir() or json.is_dir()):
-        raise ValueError(f"--json must be a file in a folder that exists, got {json}")
+    if json is not None:
+        check_output("--json", json, files)
     width = max(8, *(len(path.stem) for path in files))
     line = f"{{:{width}}}  {{:>4}}  {{:>14}}  {{:>14}}  {{:>8}}  {{:>7}}".format
     rows: list[dict[str, Any]] = []
@@ -48,6 +49,6 @@ def solve_files(files: list[Path], json: Path | None, **options: Any) -> None:
         row = {"instance": path.stem, "n": len(a), "cost": result.fun, "best_known": best, "error": error}
         rows.append({**row, "seconds": seconds, "permutation": result.permutation.tolist()})
         if json is not None:
-            json.write_text(dumps(rows, indent=1) + "\n")
+            write_whole(json, f"{dumps(rows, indent=1)}\n".encode())
         if result.status == "interrupted":
             raise KeyboardInterrupt

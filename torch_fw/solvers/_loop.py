@@ -5,6 +5,7 @@ from __future__ import annotations
 import array
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -15,11 +16,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._method import Method
-from ._result import Iterate, Result, Status, Stop
+from ._result import ActiveSet, Counts, Iterate, Result, Status, Stop
 
 
-def iterate(method: Method, tol: float, max_iter: int, certified: bool) -> Iterator[float]:
+class Solver(ABC):
+    """What the loop asks of a method: `examine` for the gap at `x`, then `advance`."""
+
+    counts: Counts
+    iteration: int = 0
+
+    @property
+    @abstractmethod
+    def x(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def value(self) -> float: ...
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value)
+
+    @property
+    def lipschitz(self) -> float | None:
+        return None
+
+    def active_set(self) -> ActiveSet | None:
+        return None
+
+    @abstractmethod
+    def examine(self) -> float:
+        """Return the gap at `x`."""
+
+    @abstractmethod
+    def certify(self) -> float:
+        """Return the gap at `x`, trusting nothing that was updated along the way."""
+
+    @abstractmethod
+    def advance(self, tol: float) -> None:
+        """Take one iteration. `tol` is the gap that the run aims at."""
+
+
+def iterate(method: Solver, tol: float, max_iter: int, certified: bool) -> Iterator[float]:
     """Yield the gap at each point. Return once it is at most `tol`, or after `max_iter` steps."""
     while True:
         gap = method.examine()
@@ -32,7 +70,7 @@ def iterate(method: Method, tol: float, max_iter: int, certified: bool) -> Itera
         method.iteration += 1
 
 
-def solve_inner(method: Method, tol: float, max_iter: int, deadline: float) -> None:
+def solve_inner(method: Solver, tol: float, max_iter: int, deadline: float) -> None:
     """Run an inner solver until its gap is at most `tol`. If it stalls, it stays where it got to."""
     try:
         for _ in iterate(method, tol, max_iter, certified=False):
@@ -70,14 +108,14 @@ class Run:
     def _export(self, x: Tensor) -> Any:
         return x.cpu().numpy().copy() if self.numpy else x.clone()
 
-    def _record(self, method: Method, gap: float) -> None:
-        counts = method.oracle.counts
+    def _record(self, method: Solver, gap: float) -> None:
+        counts = method.counts
         row = method.value, gap, time.perf_counter() - self.start, counts.njev, counts.nlmo, method.lipschitz
         for column, value in zip(self._history.values(), row, strict=True):
             del column[method.iteration :]
             column.append(math.nan if value is None else value)
 
-    def _follow(self, method: Method) -> float:
+    def _follow(self, method: Solver) -> float:
         """Run to convergence and return the gap, or raise `Stop`."""
         with _progress_bar(self.progress, self.max_iter) as show:
             for gap in iterate(method, self.tol, self.max_iter, certified=True):
@@ -85,11 +123,11 @@ class Run:
                 show(method.iteration, gap)
                 stop = self.callback is not None and self.callback(
                     Iterate(
-                        self._export(method.point.x),
+                        self._export(method.x),
                         method.value,
                         gap,
                         method.iteration,
-                        method.oracle.counts.nlmo,
+                        method.counts.nlmo,
                     )
                 )
                 if gap <= self.tol:
@@ -101,7 +139,7 @@ class Run:
         raise Stop(Status.MAX_ITER, f"the gap is above tol after max_iter={self.max_iter} iterations")
 
     @torch.no_grad()
-    def __call__(self, method: Method) -> Result:
+    def __call__(self, method: Solver) -> Result:
         status, message, gap = Status.CONVERGED, f"the gap is at most tol={self.tol}", math.nan
         try:
             if not method.finite:
@@ -123,15 +161,15 @@ class Run:
                 status, message = Status.CONVERGED, f"the gap is at most tol={self.tol}"
         self._record(method, gap)
         return Result(
-            self._export(method.point.x),
+            self._export(method.x),
             method.value,
             gap,
             method.iteration,
             status,
             message,
-            **asdict(method.oracle.counts),
+            **asdict(method.counts),
             history={name: np.array(column) for name, column in self._history.items()},
-            active_set=None if method.combination is None else method.combination.frozen(),
+            active_set=method.active_set(),
         )
 
 

@@ -1,4 +1,4 @@
-"""What the one loop asks of a method, and the plain Frank-Wolfe method that the others build on."""
+"""The plain Frank-Wolfe method, which the others build on."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from torch import Tensor
 from ..constraints import Constraint
 from ._active_set import Combination
 from ._atoms import Atom, dot
+from ._loop import Solver
 from ._objective import Line, Objective, Point
-from ._result import Counts, Status, Stop
+from ._result import ActiveSet, Counts, Status, Stop
 from ._steps import StepRule
 
 
@@ -49,12 +50,8 @@ class Oracle:
         return atom, max(gap, 0.0)
 
 
-class Method:
-    """Frank-Wolfe: step towards the oracle's vertex.
-
-    The loop calls `examine` for the gap at `point`, then `advance`. `certify` is an `examine` that trusts
-    nothing that was updated along the way.
-    """
+class Method(Solver):
+    """Frank-Wolfe: step towards the oracle's vertex."""
 
     combination: Combination | None = None
     toward: Atom
@@ -62,8 +59,11 @@ class Method:
 
     def __init__(self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule) -> None:
         self.objective, self.oracle, self.rule = objective, oracle, rule
-        self.point = objective.at(x)
-        self.iteration = 0
+        self.point, self.counts = objective.at(x), oracle.counts
+
+    @property
+    def x(self) -> Tensor:
+        return self.point.x
 
     @property
     def value(self) -> float:
@@ -76,6 +76,9 @@ class Method:
     @property
     def lipschitz(self) -> float | None:
         return getattr(self.rule, "lipschitz", None)
+
+    def active_set(self) -> ActiveSet | None:
+        return None if self.combination is None else self.combination.frozen()
 
     def restart(self, objective: Objective, point: Point) -> None:
         """Go on from the same x, and the same active set, with another objective."""
@@ -94,7 +97,6 @@ class Method:
         return self.examine(certify=True)
 
     def advance(self, tol: float) -> None:
-        """Take one iteration. `tol` is the gap that the run aims at."""
         self.move(self.toward, None, 1.0)
 
     def line(self, toward: Atom | None, away: Atom | None) -> Line:

@@ -1,6 +1,7 @@
 """What the problems of this package build on, beyond the solvers that users call."""
 
 from ._atoms import SparseAtom
-from ._result import Counts
+from ._loop import Run, Solver
+from ._result import Counts, Stop
 
-__all__ = ["Counts", "SparseAtom"]
+__all__ = ["Counts", "Run", "Solver", "SparseAtom", "Stop"]

@@ -1,0 +1,223 @@
+"""The TNTP files of the Transportation Networks for Research collection."""
+
+from __future__ import annotations
+
+import array
+import math
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..text_files import read_text
+from ._network import BadEntry, RoadNetwork
+
+_COLUMNS = ("tails", "heads", "capacity", "length", "free_time", "b", "power", "speed", "toll", "type")
+_NEEDED = _COLUMNS.index("power") + 1
+_TAG = re.compile(r"<([^<>]*)>([^<]*)")
+_COMMENT = re.compile(r"[~#].*")
+# A total may predate the rounding or an edit of the entries. One that is far off means a file cut short.
+_ROUNDED_TOTAL, _WRONG_TOTAL = 1e-5, 0.05
+
+
+class _File:
+    """The tags of a file's header, and its other lines, with their numbers and without comments."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.tags: dict[str, tuple[int, str]] = {}
+        self.lines: list[tuple[int, str]] = []
+        for number, line in enumerate(_COMMENT.sub("", _decoded(self.path)).split("\n"), 1):
+            if (line := line.strip()).startswith("<"):
+                for name, value in _TAG.findall(line):
+                    self._add_tag(number, " ".join(name.upper().split()), value.strip().rstrip(";,").strip())
+            elif line.strip(";, \t"):
+                self.lines.append((number, line))
+
+    def _add_tag(self, number: int, name: str, value: str) -> None:
+        if self.tags.setdefault(name, (number, value))[1] != value:
+            raise self.error(number, f"<{name}> differs from that on line {self.tags[name][0]}")
+        if name == "END OF METADATA":  # what stands above it is a title, unless it has the look of data
+            self.lines = [line for line in self.lines if re.match(r"(?i)origin\s*\d|[\d\s.:;]+$", line[1])]
+
+    def about(self, number: int, fault: str) -> str:
+        return f"{self.path}, line {number}: {fault}"
+
+    def error(self, number: int, fault: str) -> ValueError:
+        return ValueError(self.about(number, fault))
+
+    def number(self, line: int, word: str) -> float:
+        try:
+            if math.isfinite(value := float(word)) and "_" not in word:
+                return value
+        except ValueError:
+            pass
+        hint = "; write decimals with a point, and no commas" if "," in word else ""
+        raise self.error(line, f"{word[:40]!r} is not a finite number{hint}")
+
+    def tag(self, name: str) -> float | None:
+        return self.number(*self.tags[name]) if name in self.tags else None
+
+    def count(self, name: str) -> int | None:
+        if (value := self.tag(name)) is not None and (value < 0 or not value.is_integer()):
+            raise self.error(self.tags[name][0], f"<{name}> must be a whole number, got {value:g}")
+        return None if value is None else int(value)
+
+    def contradiction(self, name: str, found: str) -> str:
+        number, value = self.tags[name]
+        return self.about(number, f"<{name}> is {value}, but {found}")
+
+
+def _decoded(path: Path) -> str:
+    try:
+        text = read_text(path)
+    except ValueError:
+        # All that matters is ASCII, so a legacy code page can differ from Latin-1 only in comments.
+        text = path.read_text(encoding="latin-1")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file; if it is compressed, unpack it")
+    return text.replace("\u2212", "-").replace("\ufeff", "")
+
+
+def _links(file: _File) -> tuple[dict[str, np.ndarray], list[int]]:
+    """Return the columns, and the line of each link."""
+    rows, numbers = [], []
+    for number, line in file.lines:
+        if line.lower().startswith("origin") and len(line.split()) <= 2:
+            raise file.error(number, "this is a file of trips; the file of links comes first")
+        if not rows and not re.search(r"\d", line):
+            continue  # the columns' names, with no ~ before them
+        for record in filter(str.strip, line.split(";")):
+            words = record.split()
+            if len(words) < _NEEDED:
+                wanted = "init node, term node, capacity, length, free flow time, b and power"
+                raise file.error(number, f"a link needs {wanted}, between spaces or tabs; got {line[:80]!r}")
+            rows.append(words)
+            numbers.append(number)
+    if not rows:
+        raise ValueError(f"{file.path} holds no links")
+    # A value that is left out would shift the later ones into the wrong columns.
+    width = int(np.bincount([len(words) for words in rows]).argmax())
+    table = np.zeros((len(rows), len(_COLUMNS) - 1))
+    for row, (number, words) in enumerate(zip(numbers, rows, strict=True)):
+        if len(words) != width:
+            raise file.error(number, f"this link has {len(words)} values, where most have {width}")
+        table[row, :width] = [file.number(number, word) for word in words[: table.shape[1]]]
+    return {name: table[:, i] for i, name in enumerate(_COLUMNS[:-1]) if name != "speed"}, numbers
+
+
+def _pairs(file: _File) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the columns, and the line of each pair."""
+    values, origins, counts, origin = array.array("d"), [], [], None
+    for number, line in file.lines:
+        if line[:6].lower() == "origin":
+            word, _, line = " ".join(line[6:].lstrip(" \t:").split()).partition(" ")
+            origin = file.number(number, word.rstrip(":;"))
+        if origin is None:
+            raise file.error(number, f"trips start with a line such as 'Origin 1', got {line[:80]!r}")
+        words = line.replace(";", " ").replace(":", " : ").replace(", ", " : ").split()
+        if len(words) % 3 or words[1::3] != [":"] * (len(words) // 3):
+            raise file.error(number, f"trips are written as 'destination : trips;', got {line[:80]!r}")
+        del words[1::3]
+        values.extend([file.number(number, word) for word in words])
+        origins.append(origin)
+        counts.append(len(words) // 2)
+    if origin is None:
+        raise ValueError(f"{file.path} holds no trips")
+    destinations, trips = np.array(values).reshape(-1, 2).T
+    columns = {"origins": np.repeat(origins, counts), "destinations": destinations, "trips": trips}
+    return columns, np.repeat([number for number, _ in file.lines], counts)
+
+
+def _check_link_counts(net: _File, links: dict[str, np.ndarray], lines: list[int]) -> None:
+    if net.count("NUMBER OF LINKS") not in (None, len(lines)):
+        raise ValueError(net.contradiction("NUMBER OF LINKS", f"the file has {len(lines)}"))
+    # Most published headers give the highest node, though some numbers are skipped. Others count the nodes.
+    ends, nodes = np.maximum(links["tails"], links["heads"]), np.union1d(links["tails"], links["heads"])
+    if (stated := net.count("NUMBER OF NODES")) is None or stated == len(nodes):
+        return
+    found = net.contradiction(
+        "NUMBER OF NODES", f"the highest is {ends.max():.0f}, on line {lines[ends.argmax()]}"
+    )
+    if stated < ends.max():
+        raise ValueError(found)
+    if stated > ends.max():
+        warnings.warn(found, stacklevel=3)
+
+
+def _check_zones(net: _File, table: _File, network: RoadNetwork, lines: np.ndarray) -> None:
+    ends = np.maximum(network.origins, network.destinations)
+    numbered_first = network.nodes[-1] <= (net.count("NUMBER OF NODES") or 0)
+    counts = {file: file.count("NUMBER OF ZONES") for file in (table, net)}
+    for file, stated in counts.items():
+        if numbered_first and stated is not None and stated < ends.max(initial=0):
+            found = f"line {lines[ends.argmax()]} of {table.path.name} has zone {ends.max()}"
+            raise ValueError(file.contradiction("NUMBER OF ZONES", found))
+    if None not in counts.values() and counts[net] != counts[table]:
+        warnings.warn(
+            table.contradiction("NUMBER OF ZONES", f"{counts[net]} in {net.path.name}"), stacklevel=3
+        )
+
+
+def _check_trips(table: _File, network: RoadNetwork, lines: np.ndarray) -> None:
+    if (total := table.tag("TOTAL OD FLOW")) is not None:
+        found, between = network.trips.sum(), network.trips[network.origins != network.destinations].sum()
+        miss = min(abs(found - total), abs(between - total))
+        if miss > _ROUNDED_TOTAL * total:
+            message = table.contradiction("TOTAL OD FLOW", f"the trips add up to {found:.10g}")
+            if miss > _WRONG_TOTAL * total:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=3)
+    used = np.flatnonzero(network.trips)
+    order = used[np.lexsort((network.destinations[used], network.origins[used]))]
+    repeated = (np.diff(network.origins[order]) == 0) & (np.diff(network.destinations[order]) == 0)
+    if repeated.any():
+        first, second = order[repeated.argmax() :][:2]
+        pair = f"from {network.origins[first]} to {network.destinations[first]}"
+        message = f"the trips {pair} are added to those on line {lines[first]}"
+        warnings.warn(table.about(lines[second], message), stacklevel=3)
+
+
+def read_tntp(
+    net_path: str | Path,
+    trips_path: str | Path,
+    *,
+    toll_weight: float | None = None,
+    length_weight: float | None = None,
+) -> RoadNetwork:
+    """Read a network's links and trips. A fault raises `ValueError` with the file and the line.
+
+    Args:
+        net_path: The links, such as `SiouxFalls_net.tntp`.
+        trips_path: The trips between zones.
+        toll_weight: The time that a unit of toll is worth. By default the files' `<TOLL FACTOR>`, or 0.
+        length_weight: The time that a unit of length is worth. By default their `<DISTANCE FACTOR>`, or 0.
+    """
+    net = _File(net_path)
+    links, link_lines = _links(net)
+    _check_link_counts(net, links, link_lines)
+    table = _File(trips_path)
+    pairs, pair_lines = _pairs(table)
+
+    def weight(given: float | None, name: str) -> float:
+        return next(each for each in (given, table.tag(name), net.tag(name), 0.0) if each is not None)
+
+    options: dict[str, Any] = {
+        "toll_weight": weight(toll_weight, "TOLL FACTOR"),
+        "length_weight": weight(length_weight, "DISTANCE FACTOR"),
+        "first_thru_node": net.count("FIRST THRU NODE"),
+    }
+    try:
+        network = RoadNetwork(**links, **pairs, **options)
+    except BadEntry as error:
+        if error.kind == "link":
+            raise net.error(link_lines[error.index], error.fault) from None
+        raise table.error(pair_lines[error.index], error.fault) from None
+    _check_zones(net, table, network, pair_lines)
+    _check_trips(table, network, pair_lines)
+    if len(void := np.flatnonzero(network.capacity == 0)):
+        message = f"capacity 0 does not close a link whose time is constant ({len(void)} such in all)"
+        warnings.warn(net.about(link_lines[void[0]], message), stacklevel=2)
+    return network
