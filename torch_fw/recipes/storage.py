@@ -1,17 +1,22 @@
-"""Files that are written whole or not at all, and a cache of tensors built on that."""
+"""Files that are written whole or not at all, locks on them, and a cache of tensors."""
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import io
 import os
 import pickle
+import sys
+import tempfile
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import filelock
 import torch
 
 from ..cache import cache_folder
@@ -19,12 +24,13 @@ from ..cache import cache_folder
 PARTIAL = ".partial"
 
 
-def write_atomically(path: Path, data: bytes) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Replace `path` in one move, so that a kill or a full disk leaves the old file whole."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         with open(partial, "wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -32,6 +38,45 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+def has_locks(folder: Path) -> bool:
+    """Tell whether the file system can lock. Some NFS and Lustre mounts cannot."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=".probe") as file:
+            try:
+                fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (
+                    errno.ENOLCK,
+                    errno.ENOSYS,
+                    errno.EOPNOTSUPP,
+                    errno.EINVAL,
+                    524,
+                ):  # ENOTSUPP
+                    return False
+                raise
+    return True
+
+
+@contextmanager
+def locked(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Hold a lock that ends with the process, or raise `filelock.Timeout`. Yield whether one could be had.
+
+    filelock's own way out is a marker file, which would outlive a killed job and block it when requeued.
+    """
+    if not has_locks(path.parent):
+        yield False
+        return
+    with filelock.FileLock(path).acquire(blocking=wait):
+        yield True
 
 
 def save(path: Path, value: Any) -> None:

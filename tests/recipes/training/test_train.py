@@ -80,7 +80,7 @@ def test_every_optimizer_learns_and_only_baselines_leave_the_set(name, tmp_path)
     assert train(tmp_path, *options, *["optimizer.lr=0.1"] * (name == "adamw"), "data.validation=0.1") == 0
     first, *_, last = metrics(tmp_path)
     assert last["train_loss"] < first["train_loss"]
-    assert (last["max_violation"] > 0) == (last["oracle_calls"] == 0) == (name in ("sgd", "adamw"))
+    assert (last["max_violation"] > 0) == (last["oracle_calls"] == 0) == (name in ("sgd", "adamw", "muon"))
 
 
 def test_the_cnn_learns_class_folders_in_bfloat16_and_channels_last(images, tmp_path):

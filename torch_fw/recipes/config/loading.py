@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -13,18 +14,22 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ...text_files import read_text
+from ...text_files import read_prose
 from . import _yaml
-from .schema import Config, RuleConfig, nearest
+from .schema import Config, RuleConfig, nearest, optimizer_name
 
 _LARGEST_FILE = 1_000_000
+#: Their rates and sets have nothing in common with those of other optimizers.
+_SELF_CONTAINED = {"spectral_fw", "muon"}
+
+
+def shipped_recipes() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))}
 
 
 def recipe_path(recipe: str | Path) -> Path:
     """Return the file of a shipped recipe's name, or of a path."""
-    shipped = {
-        path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))
-    }
+    shipped = shipped_recipes()
     if str(recipe) in shipped:
         return shipped[str(recipe)]
     path = Path(recipe).expanduser()
@@ -36,11 +41,10 @@ def recipe_path(recipe: str | Path) -> Path:
 def load_config(recipe: str | Path, overrides: Sequence[str] = ()) -> Config:
     """Return the checked config, or raise `ValueError` naming the key and the value."""
     path = recipe_path(recipe)
-    values = _yaml.parse(read_text(path, _LARGEST_FILE), path)
+    values = _yaml.parse(read_prose(path, limit=_LARGEST_FILE), path)
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold 'key: value' lines, got {values!r:.60}")
-    for override in overrides:
-        _override(values, override)
+    values = _overridden(values, overrides)
     _check_keys(values, dataclasses.asdict(Config()), "")
     try:
         config = cast(
@@ -66,6 +70,24 @@ def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in values.items():
         flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat
+
+
+def _overridden(values: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """Apply the overrides. What a recipe sets for its own optimizer does not pass to an unrelated one."""
+    changed = copy.deepcopy(values)
+    for override in overrides:
+        _override(changed, override)
+    old, new = _optimizer_of(values), _optimizer_of(changed)
+    if old and new and old != new and {old, new} & _SELF_CONTAINED:
+        return _overridden(values | {"optimizer": {}}, overrides)
+    if new == "spectral_fw":
+        changed["optimizer"].setdefault("constraint", None)
+    return changed
+
+
+def _optimizer_of(values: dict[str, Any]) -> str | None:
+    section = values.get("optimizer")
+    return optimizer_name(str(section["name"])) if isinstance(section, dict) and "name" in section else None
 
 
 def _override(values: dict[str, Any], override: str) -> None:
@@ -113,4 +135,4 @@ def _inert(value: Any) -> Any:
         return {key: _inert(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_inert(each) for each in value]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+    return re.sub(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -11,14 +11,38 @@ from typing import Any
 from ...constraints import parse_constraint
 from ...optim.options import check_option
 
-OPTIMIZERS = ("dcfw", "adam_fw", "adagrad_fw", "stochastic_fw", "frank_wolfe", "sgd", "adamw")
+_INNER = ("max_inner_steps", "inner_tol", "subproblem", "infeasible", "fused")
+#: The keys that each optimizer reads. They are listed, and not taken from its signature, so that an
+#: option which an optimizer gains does not change the meaning of a config that already holds the key.
+OPTIONS = {
+    "dcfw": ("lr", "momentum", *_INNER),
+    "adam_fw": ("lr", "betas", "eps", *_INNER),
+    "adagrad_fw": ("lr", "eps", *_INNER),
+    "stochastic_fw": ("lr", "momentum", "nesterov", "rescale", "infeasible", "fused"),
+    "frank_wolfe": ("infeasible", "fused"),
+    "spectral_fw": ("lr", "radius", "momentum", "nesterov", "weight_decay"),
+    "sgd": ("lr", "momentum", "nesterov", "weight_decay", "fused"),
+    "adamw": ("lr", "betas", "eps", "weight_decay", "fused"),
+    "muon": ("lr", "adamw_lr", "momentum", "nesterov", "weight_decay", "betas", "eps"),
+}
+OPTIMIZERS = tuple(OPTIONS)
+
+
+def optimizer_name(text: str) -> str:
+    """Return our spelling of a name such as SpectralFW."""
+    spellings = {name.replace("_", ""): name for name in OPTIMIZERS} | {"sfw": "stochastic_fw"}
+    return spellings.get(text.lower().replace("_", "").replace("-", ""), text)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
     """Return a hint that names the known word closest to a mistyped one."""
     known = list(known)
-    near = difflib.get_close_matches(word, known, 1)
-    return f"did you mean {near[0]}?" if near else f"choose from {', '.join(known)}"
+    near = difflib.get_close_matches(word[:200], known, 1)
+    return (
+        f"did you mean {near[0]}?"
+        if near
+        else f"choose from {', '.join(known[:60])}" + ", …" * (len(known) > 60)
+    )
 
 
 def _choice(key: str, value: str, *known: str) -> None:
@@ -48,9 +72,11 @@ class DataConfig:
     image_size: int = 32
     mean: list[float] = field(default_factory=lambda: [0.4914, 0.4822, 0.4465])
     std: list[float] = field(default_factory=lambda: [0.247, 0.243, 0.261])
+    context: int = 64
+    encoding: str | None = None
 
     def check(self) -> None:
-        _choice("data.name", self.name, "digits", "cifar10", "cifar100", "folder")
+        _choice("data.name", self.name, "digits", "cifar10", "cifar100", "folder", "text")
         _require(self.name != "folder" or bool(self.root), "data.root", "set for data.name=folder", self.root)
         _require(0 <= self.validation < 1, "data.validation", "a share in [0, 1)", self.validation)
         _require(self.subset is None or self.subset >= 2, "data.subset", "at least 2", self.subset)
@@ -60,6 +86,11 @@ class DataConfig:
         )
         positive = len(self.std) == 3 and all(0 < each < math.inf for each in self.std)
         _require(positive, "data.std", "3 positive numbers", self.std)
+        _require(self.context >= 1, "data.context", "at least 1", self.context)
+        try:
+            b"text".decode(self.encoding or "utf-8", "ignore")
+        except (LookupError, ValueError):
+            _require(False, "data.encoding", "the name of an encoding, such as cp1251", self.encoding)
 
 
 @dataclass
@@ -71,9 +102,25 @@ class ModelConfig:
     backbone: str = "efficientnet_b0"
     weights: str | None = None
     image_size: int = 224
+    pretrained: bool | None = None
+    width: int = 96
+    layers: int = 3
+    heads: int = 4
+
+    def downloads(self) -> bool:
+        """Tell whether a timm model fetches trained weights. Unless told, it does if its name has a tag."""
+        tagged = any(mark in self.backbone for mark in ".:")
+        return self.weights is None and (tagged if self.pretrained is None else self.pretrained)
+
+    def is_pretrained(self) -> bool:
+        return self.name == "transfer" or (self.name == "timm" and (self.downloads() or bool(self.weights)))
 
     def check(self) -> None:
-        _choice("model.name", self.name, "mlp", "cnn", "transfer")
+        _choice("model.name", self.name, "mlp", "cnn", "transfer", "gpt", "timm", "custom")
+        _require(1 <= self.layers <= 1000, "model.layers", "from 1 to 1000", self.layers)
+        _require(self.heads >= 1, "model.heads", "at least 1", self.heads)
+        whole = self.width >= 1 and self.width % self.heads == 0
+        _require(whole, "model.width", f"a positive multiple of model.heads={self.heads}", self.width)
         _require(all(width > 0 for width in self.hidden), "model.hidden", "positive", self.hidden)
         _require(all(width > 0 for width in self.channels), "model.channels", "positive", self.channels)
         _require(0 <= self.dropout < 1, "model.dropout", "in [0, 1)", self.dropout)
@@ -88,6 +135,7 @@ class RuleConfig:
     relative: float | None = None
     centered: bool = False
     lr: float | None = None
+    weight_decay: float | None = None
 
 
 @dataclass
@@ -109,10 +157,12 @@ class OptimizerConfig:
     rescale: str | None = "gradient"
     infeasible: str | None = None
     fused: bool = False
+    nesterov: bool | None = None
+    radius: float | None = None
+    adamw_lr: float | None = None
 
     def check(self) -> None:
-        spellings = {name.replace("_", ""): name for name in OPTIMIZERS} | {"sfw": "stochastic_fw"}
-        self.name = spellings.get(self.name.lower().replace("_", "").replace("-", ""), self.name)
+        self.name = optimizer_name(self.name)
         _choice("optimizer.name", self.name, *OPTIMIZERS)
         _choice("optimizer.apply_to", self.apply_to, "all", "matrices")
         self.constraint = _set_text("optimizer.constraint", self.constraint)
@@ -125,8 +175,12 @@ class OptimizerConfig:
                 self.inner_tol = float(self.inner_tol)
             except (TypeError, ValueError):
                 _require(False, "optimizer.inner_tol", "a number or 'adaptive'", self.inner_tol)
-        decay = self.weight_decay
-        _require(decay is None or 0 <= decay < math.inf, "optimizer.weight_decay", "0 or more", decay)
+        for name in ("weight_decay", "adamw_lr"):
+            value = getattr(self, name)
+            _require(value is None or 0 <= value < math.inf, f"optimizer.{name}", "0 or more", value)
+        _require(
+            self.radius is None or 0 < self.radius < math.inf, "optimizer.radius", "positive", self.radius
+        )
         for name in (
             "lr",
             "momentum",
@@ -154,6 +208,8 @@ class Config:
     data: DataConfig = field(default_factory=DataConfig)
     model: ModelConfig = field(default_factory=ModelConfig)
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    clip_norm: float | None = None
+    deterministic: bool = False
 
     def check(self) -> None:
         """Raise `ValueError` for a value out of range, and settle on one spelling of names and sets."""
@@ -162,8 +218,14 @@ class Config:
         _require(0 <= self.seed < 2**63, "seed", "from 0 to 2⁶³ − 1", self.seed)
         _require(self.warmup_steps >= 0, "warmup_steps", "0 or more", self.warmup_steps)
         _choice("precision", self.precision, "float32", "bfloat16")
-        _choice("schedule", self.schedule, "constant", "cosine", "frank_wolfe")
+        _choice("schedule", self.schedule, "constant", "cosine", "trapezoid", "frank_wolfe")
+        _require(self.clip_norm is None or self.clip_norm > 0, "clip_norm", "positive", self.clip_norm)
         for part in (self.data, self.model, self.optimizer):
             part.check()
+        if self.model.name != "custom" and (self.model.name == "gpt") != (self.data.name == "text"):
+            raise ValueError(
+                f"model.name={self.model.name} does not fit data.name={self.data.name}: text needs gpt or "
+                "custom, and gpt needs text"
+            )
         frozen = self.model.name == "transfer"
         _require(not (frozen and self.data.augment), "data.augment", "false with cached features", True)

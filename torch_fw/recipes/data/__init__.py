@@ -1,5 +1,7 @@
 """Data sets, and batches from them."""
 
-from .loading import Data, Split, crop_and_flip, hold_out, load_data
+from .loading import load_data
+from .splits import Data, Split, crop_and_flip, hold_out
+from .text import Passages
 
-__all__ = ["Data", "Split", "crop_and_flip", "hold_out", "load_data"]
+__all__ = ["Data", "Passages", "Split", "crop_and_flip", "hold_out", "load_data"]

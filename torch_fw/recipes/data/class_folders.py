@@ -1,79 +1,187 @@
-"""Reads ROOT/{train,test}/CLASS/* into uint8 tensors, decoding each image once."""
+"""Reads images in a folder for each class, with or without folders for the splits above those."""
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
+import sys
+import time
 import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..storage import cached, digest
+from ..storage import digest
+from .files import files_below, some_of, subfolders, visible
+from .images import decode as _decode
+from .images import image_suffixes
+from .rows import RowFile, cached_rows
+from .splits import shuffled
 
-_SUFFIXES = (".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_SPELLINGS = {
+    "train": "train(ing)?",
+    "validation": "val(id(ation|ate)?)?|dev|eval(uation)?",
+    "test": "test(ing)?",
+}
+_TEST_SHARE = 0.2
 
 
-def read_class_folders(root: Path, size: int) -> tuple[list[Tensor], int]:
+class Labelled(NamedTuple):
+    images: Tensor | RowFile
+    labels: Tensor
+    digest: str
+
+
+class _Class(NamedTuple):
+    folder: Path
+    #: Relative paths, joined by zeros: a list of half a million strings would outweigh the model.
+    joined: str
+
+    def paths(self) -> Iterator[str]:
+        return (os.path.join(self.folder, name) for name in self.joined.split("\0"))
+
+    def count_images(self) -> int:
+        return self.joined.count("\0") + 1
+
+
+def read_class_folders(root: Path, size: int) -> tuple[list[Tensor | RowFile], int]:
     """Return train images, train labels, test images and test labels, and the number of classes."""
-    train, test = _list_classes(root / "train"), _list_classes(root / "test")
-    for own, other, where in ((train, test, "train but not in test"), (test, train, "test but not in train")):
-        if only := sorted(own.keys() - other.keys()):
-            raise ValueError(f"{root}: the class {', '.join(map(repr, only))} is in {where}")
-    return [*_read(train, size), *_read(test, size)], len(train)
+    splits, names, _ = read_splits(root, size, with_validation=False)
+    return [*splits["train"][:2], *splits["test"][:2]], len(names)
 
 
-def _visible(name: str) -> bool:
-    return not name.startswith(".") and name not in ("__MACOSX", "@eaDir")
+def read_splits(
+    root: Path, size: int, with_validation: bool
+) -> tuple[dict[str, Labelled], list[str], list[str]]:
+    """Return the splits, of which "train" and "test" always exist, the classes' names, and notes."""
+    while not split_folders(root) and len(inside := subfolders(root)) == 1 and subfolders(inside[0]):
+        if root.resolve().is_relative_to(inside[0].resolve()):
+            break
+        root = inside[0]  # an archive's own folder
+    folders, notes = split_folders(root) or {"train": root}, []
+    if "train" not in folders:
+        raise ValueError(f"{root} has no train folder with class folders in it; found {found_in(root)}")
+    if "test" not in folders and "validation" in folders:
+        folders["test"] = folders.pop("validation")
+        notes.append(f"{folders['test'].name}/ serves as the test split")
+    if not with_validation:
+        folders.pop("validation", None)
+    if folders["train"] != root and (
+        unused := [f.name for f in subfolders(root) if f not in folders.values()]
+    ):
+        notes.append(f"Not used: {some_of([f'{name}/' for name in unused])}")
+
+    listed = _list_splits(root, folders)
+    splits = {name: _read(classes, size) for name, classes in listed.items()}
+    if "test" not in splits:
+        splits = _with_test_split(splits["train"])
+        notes.append(
+            f"There is no test folder, so {len(splits['test'].labels):,} images, {_TEST_SHARE:.0%} of each "
+            "class, are held out as the test split: the same ones in every run"
+        )
+    return splits, list(listed["train"]), notes
 
 
-def _list_classes(split: Path) -> dict[str, list[str]]:
-    if not split.is_dir():
-        raise ValueError(f"the data folder {split} does not exist")
+def split_folders(root: Path) -> dict[str, Path]:
+    """Find the splits by their usual names. A folder without folders in it may be a class called "train"."""
+    found = {}
+    for split, spelling in _SPELLINGS.items():
+        word = rf"(?<![a-z])({spelling})(set|data|images)?(?![a-z])"
+        matches = [
+            each for each in subfolders(root) if re.search(word, each.name.lower()) and subfolders(each)
+        ]
+        matches = [each for each in matches if each.name == split] or matches
+        if len(matches) > 1:
+            raise ValueError(
+                f"{root}: {some_of([each.name for each in matches])} all look like the {split} split"
+            )
+        if matches and matches[0] not in found.values():
+            found[split] = matches[0]
+    return found
+
+
+def found_in(folder: Path) -> str:
+    return some_of(
+        [each.name + "/" * each.is_dir() for each in sorted(folder.iterdir()) if visible(each.name)]
+    )
+
+
+def _list_splits(root: Path, folders: dict[str, Path]) -> dict[str, dict[str, _Class]]:
+    skipped: Counter[str] = Counter()
+    listed = {name: _list_classes(folder, skipped) for name, folder in folders.items()}
+    for name in listed.keys() - {"train"}:
+        for own, other in (("train", name), (name, "train")):
+            if only := sorted(listed[own].keys() - listed[other].keys()):
+                where = f"{folders[own].name} but not in {folders[other].name}"
+                raise ValueError(f"{root}: the class {some_of(list(map(repr, only)))} is in {where}")
+    if skipped:
+        counts = some_of([f"{count:,} {kind}" for kind, count in skipped.most_common()])
+        warnings.warn(f"{root}: left out {counts}{_advice(list(skipped))}", stacklevel=2)
+    return listed
+
+
+def _advice(names: list[str]) -> str:
+    heic = any(ending in name.lower() for name in names for ending in (".heic", ".heif"))
+    return "; for HEIC, pip install pillow-heif" if heic else ""
+
+
+def _list_classes(split: Path, skipped: Counter[str]) -> dict[str, _Class]:
     classes = {}
-    for folder in split.iterdir():
-        if folder.is_dir() and _visible(folder.name):
-            files = []
-            for parent, folders, names in os.walk(folder):
-                folders[:] = filter(_visible, folders)
-                files += [
-                    os.path.join(parent, n) for n in names if _visible(n) and n.lower().endswith(_SUFFIXES)
-                ]
-            if not files:
-                raise ValueError(f"the class folder {folder} holds no image ({', '.join(_SUFFIXES)})")
-            classes[unicodedata.normalize("NFC", folder.name)] = sorted(files)  # macOS decomposes accents
+    for folder in subfolders(split):
+        names = files_below(folder)
+        images = [name for name in names if name.lower().endswith(image_suffixes())]
+        if not images:
+            raise ValueError(
+                f"the class folder {folder} holds no image; found {some_of(names)}{_advice(names)}"
+            )
+        others = set(names).difference(images)
+        skipped.update(f"{Path(name).suffix.lower() or 'other'} files" for name in sorted(others))
+        label = unicodedata.normalize("NFC", folder.name)  # macOS decomposes accents
+        classes[label] = _Class(folder, "\0".join(images))
     if len(classes) < 2:
         raise ValueError(
-            f"{split} must hold a folder for each of two or more classes, found {sorted(classes)}"
+            f"{split} must hold a folder for each of two or more classes; found {found_in(split)}"
         )
+    loose = [name for name in os.listdir(split) if visible(name) and name.lower().endswith(image_suffixes())]
+    skipped.update("images outside the class folders" for name in loose if not (split / name).is_dir())
     return dict(sorted(classes.items()))
 
 
-def _read(classes: dict[str, list[str]], size: int) -> tuple[Tensor, Tensor]:
-    paths = [path for files in classes.values() for path in files]
-    labels = torch.tensor([label for label, files in enumerate(classes.values()) for _ in files])
+def _read(classes: dict[str, _Class], size: int) -> Labelled:
+    counts = [each.count_images() for each in classes.values()]
+    stamps = hashlib.sha256()
+    for each in classes.values():
+        for path in each.paths():
+            status = os.stat(path)
+            stamps.update(ascii((path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
 
-    def decode_all() -> Tensor:
-        images = np.empty((len(paths), 3, size, size), np.uint8)
-        for image, path in zip(images, paths, strict=True):
-            image[...] = _decode(path, size).transpose(2, 0, 1)
-        return torch.from_numpy(images)
+    def decode_all() -> Iterator[np.ndarray]:
+        said = time.monotonic()
+        for done, path in enumerate(path for each in classes.values() for path in each.paths()):
+            yield _decode(path, size)[None]
+            if time.monotonic() > said + 10:
+                said = time.monotonic()
+                print(f"Decoded {done + 1:,} of {sum(counts):,} images", file=sys.stderr, flush=True)
 
-    stamps = [(path, status.st_size, status.st_mtime_ns) for path in paths for status in [os.stat(path)]]
-    return cached(f"images-{digest(size, stamps)}", decode_all), labels
+    images, pixels = cached_rows(f"images-{digest(size, stamps.hexdigest())}", decode_all)
+    return Labelled(images, torch.repeat_interleave(torch.tensor(counts)), digest(pixels, counts))
 
 
-def _decode(path: str, size: int) -> np.ndarray:
-    try:
-        with Image.open(path) as opened:
-            image = ImageOps.exif_transpose(opened)
-            if image.mode.startswith("I"):  # 16-bit grey, which `convert` would clip rather than scale
-                image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
-            if image.mode == "P":
-                image = image.convert("RGBA")
-            image = image.convert("RGB")
-            return np.asarray(image if image.size == (size, size) else ImageOps.fit(image, (size, size)))
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise ValueError(f"cannot read the image {path}: {error}") from None
+def _with_test_split(whole: Labelled) -> dict[str, Labelled]:
+    held = torch.zeros(len(whole.labels), dtype=torch.bool)
+    for members in torch.arange(len(held)).split(whole.labels.bincount().tolist()):
+        count = min(max(1, round(_TEST_SHARE * len(members))), len(members) - 1)
+        held[members[shuffled(len(members))[:count]]] = True
+    if not held.any():
+        raise ValueError("every class has a single image, which leaves none to test on")
+    return {
+        name: Labelled(whole.images[chosen], whole.labels[chosen], whole.digest)
+        for name, chosen in (("train", ~held), ("test", held))
+    }

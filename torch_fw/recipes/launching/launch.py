@@ -17,6 +17,7 @@ from typing import Any
 
 import submitit
 
+from ..training.display import headline
 from ..training.run_folder import RunFolder
 from ..training.train import Interrupted, train
 from .sweep import Planned
@@ -59,14 +60,14 @@ class Resources:
 class _Job(submitit.helpers.Checkpointable):
     """Trains one run. A requeued job is the same call again, which resumes from the run folder."""
 
-    def __call__(self, run: Planned) -> float:
+    def __call__(self, run: Planned) -> str:
         job = submitit.JobEnvironment()
         if job.num_tasks > 1:
             submitit.helpers.TorchDistributedEnvironment().export(
                 set_cuda_visible_devices=False, overwrite=True
             )
         try:
-            return train(run.config, run.out)["test_accuracy"]
+            return " ".join(headline(train(run.config, run.out)))
         except Interrupted as stop:
             # The checkpoint is written and submitit's handler is back in place, to requeue and exit.
             if not _already_ending(job):
@@ -146,7 +147,7 @@ def _run_locally(runs: list[Planned], resources: Resources, logs: Path) -> int:
 
 def _report(run: Planned, job: Any) -> bool:
     try:
-        print(f"{run.out}: test accuracy {job.results()[0]:.2%}", flush=True)
+        print(f"{run.out}: {job.results()[0]}", flush=True)
     except (submitit.core.utils.FailedJobError, submitit.core.utils.UncompletedJobError):
         print(f"{run.out}: failed; see {job.task(0).paths.stderr}", flush=True)
         return False

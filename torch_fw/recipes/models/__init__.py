@@ -1,5 +1,7 @@
 """The networks of the recipes."""
 
-from .classifiers import build_model, mlp, paper_cnn
+from .building import build_model
+from .classifiers import mlp, paper_cnn
+from .gpt import GPT
 
-__all__ = ["build_model", "mlp", "paper_cnn"]
+__all__ = ["GPT", "build_model", "mlp", "paper_cnn"]

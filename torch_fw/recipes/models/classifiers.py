@@ -1,4 +1,4 @@
-"""The networks of the recipes."""
+"""The paper's CNN, and a plain ReLU network."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from torch import nn
-
-from ..config.schema import ModelConfig
 
 
 def paper_cnn(
@@ -47,12 +45,3 @@ def mlp(classes: int, shape: Sequence[int], hidden: Sequence[int], dropout: floa
     layers["drop"] = nn.Dropout(dropout)
     layers["head"] = nn.Linear(inputs, classes)
     return nn.Sequential(layers)
-
-
-def build_model(config: ModelConfig, shape: Sequence[int], classes: int) -> nn.Module:
-    """Return the recipe's network for examples of this shape."""
-    if config.name != "cnn":
-        return mlp(classes, shape, config.hidden if config.name == "mlp" else [], config.dropout)
-    if shape[-1] >> len(config.channels) == 0:
-        raise ValueError(f"model.channels={config.channels} halves {shape[-1]}-pixel images too often")
-    return paper_cnn(classes, config.channels, shape[-1], shape[0], config.dropout)

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 from ...text_files import read_text
 from ..config import flatten, load_config
 from ..storage import write_atomically
-from .plots import Row, draw_curves, held_out_name
+from .plots import Row, draw_curves, figure_format, held_out_name
 
 
 class _Run(NamedTuple):
     folder: Path
     config: dict[str, Any]
     history: list[Row]
-    test_accuracy: float | None  # None while a run with a validation split is unfinished
+    test_accuracy: float | None  # None for text, and while a run with a validation split is unfinished
 
 
 def _read_history(path: Path) -> list[Row]:
@@ -52,14 +52,15 @@ def _number(text: str | None, where: str) -> float:
 
 def _read(folder: Path) -> _Run:
     history, summary = _read_history(folder / "metrics.csv"), folder / "summary.json"
+    config = flatten(load_config(folder / "config.yaml"))
     accuracy = history[-1].get("test_accuracy")
-    if accuracy is None and summary.exists():
+    if accuracy is None and summary.exists() and config["data.name"] != "text":
         try:
             final = json.loads(read_text(summary))
             accuracy = float(final["test_accuracy"]) if final["epoch"] == history[-1]["epoch"] else None
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{summary} is damaged: {error!r}") from None
-    return _Run(folder, flatten(load_config(folder / "config.yaml")), history, accuracy)
+    return _Run(folder, config, history, accuracy)
 
 
 def _find(paths: list[Path]) -> list[Path]:
@@ -93,17 +94,32 @@ def _group(runs: list[_Run]) -> dict[str, list[_Run]]:
     return groups
 
 
-def _percent(values: list[float | None]) -> str:
-    known = [100 * value for value in values if value is not None and math.isfinite(value)]
+def _spread(values: list[float | None], scale: int = 100, form: str = ".2f") -> str:
+    known = [scale * value for value in values if value is not None and math.isfinite(value)]
     if len(known) < len(values):
         return "-"
-    return f"{statistics.mean(known):.2f}" + (f" ± {statistics.stdev(known):.2f}" if len(known) > 1 else "")
+    return f"{statistics.mean(known):{form}}" + (
+        f" ± {statistics.stdev(known):{form}}" if len(known) > 1 else ""
+    )
 
 
 def compare(paths: list[Path], figure: Path) -> str:
     """Draw the figure, and return the table: the last epoch's mean ± standard deviation over seeds."""
+    kind = figure_format(figure)
     groups = _group([_read(folder) for folder in _find(paths)])
-    table = [["run", "seeds", "epochs", "train %", "validation %", "test %", "seconds", "oracle calls"]]
+    table = [
+        [
+            "run",
+            "seeds",
+            "epochs",
+            "train %",
+            "validation %",
+            "test %",
+            "held-out loss",
+            "seconds",
+            "oracle calls",
+        ]
+    ]
     for label, runs in groups.items():
         last = [run.history[-1] for run in runs]
         table.append(
@@ -112,16 +128,17 @@ def compare(paths: list[Path], figure: Path) -> str:
                 str(len(runs)),
                 "/".join(f"{epochs:.0f}" for epochs in sorted({row["epoch"] for row in last})),
                 *(
-                    _percent([row.get(f"{split}_accuracy") for row in last])
+                    _spread([row.get(f"{split}_accuracy") for row in last])
                     for split in ("train", "validation")
                 ),
-                _percent([run.test_accuracy for run in runs]),
+                _spread([run.test_accuracy for run in runs]),
+                _spread([row[f"{held_out_name(row)}_loss"] for row in last], 1, ".4f"),
                 *(f"{statistics.mean(row[key] for row in last):,.0f}" for key in ("seconds", "oracle_calls")),
             ]
         )
-    write_atomically(
-        figure, draw_curves({label: [run.history for run in runs] for label, runs in groups.items()})
-    )
+    histories = {label: [run.history for run in runs] for label, runs in groups.items()}
+    figure.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(figure, draw_curves(histories, kind))
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table

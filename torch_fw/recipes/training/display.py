@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from .plots import Row, held_out_name
+
+
+def headline(summary: dict[str, Any]) -> tuple[str, str]:
+    """Return the name and the value of the figure that a run is judged by."""
+    if "test_accuracy" in summary:
+        return "test accuracy", f"{summary['test_accuracy']:.2%}"
+    return "validation loss", f"{summary['validation_loss']:.4f}"
 
 
 class Display:

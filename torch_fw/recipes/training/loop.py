@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from ..config.schema import Config
-from ..data import Data, Split
-from ..models import build_model
+from ..data import Data
+from ..data.splits import channel_values
+from ..models.building import build_model, check_fit
+from ..models.custom import Factory
+from ..models.pretrained import timm_statistics
 from .optimizers import build_optimizer, schedule_factor, violations
-from .plots import Row
+from .plots import Row, held_out_name
 from .ranks import Ranks
 
 
@@ -38,45 +41,68 @@ def _seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1)[0])
 
 
+def score(logits: Tensor, labels: Tensor) -> Tensor:
+    """Return the loss and the correct answers, summed over examples and averaged within a passage."""
+    per_example, logits, labels = labels[0].numel(), logits.float().flatten(0, -2), labels.flatten()
+    loss = nn.functional.cross_entropy(logits, labels, reduction="sum")
+    return torch.stack([loss, (logits.argmax(1) == labels).sum().float()]) / per_example
+
+
 class Loop:
-    def __init__(self, config: Config, data: Data, ranks: Ranks) -> None:
+    def __init__(self, config: Config, data: Data, ranks: Ranks, custom: Factory | None = None) -> None:
         self.config, self.ranks, self.progress = config, ranks, Progress()
-        self.splits = {name: split.to(ranks.device) for name, split in data.splits.items()}
-        self._batches: list[Tensor] = []
-        self.steps_per_epoch = len(self._plan(0))
-        self.total_steps = config.epochs * self.steps_per_epoch
+        self._digest, splits, foreign = data.digest, data.splits, config.model.name in ("timm", "custom")
 
         torch.manual_seed(config.seed)
-        self.model = build_model(config.model, self.splits["train"].inputs.shape[1:], data.classes).to(
-            ranks.device
-        )
+        self.model = ranks.writer_first(
+            lambda: build_model(config.model, splits["train"].shape, data.classes, custom)
+        ).to(ranks.device)
+        if config.model.name == "timm" and config.model.is_pretrained() and splits["train"].shape[0] == 3:
+            mean, std = map(channel_values, timm_statistics(self.model))
+            splits = {name: replace(split, mean=mean, std=std) for name, split in splits.items()}
+        self.splits = {name: split.to(ranks.device) for name, split in splits.items()}
+        if foreign:
+            inputs, labels = self.splits["train"].batch(torch.zeros(2, dtype=torch.long, device=ranks.device))
+            check_fit(self.model, inputs, (*labels.shape, data.classes))
         if config.channels_last:
             self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.optimizer = build_optimizer(self.model, config.optimizer)
+
+        count, size = len(splits["train"]), config.batch_size
+        batch_norm = any(isinstance(each, nn.modules.batchnorm._BatchNorm) for each in self.model.modules())
+        self._least = ranks.size * (2 if batch_norm else 1)
+        if min(count, size) < self._least:
+            raise ValueError(
+                f"a batch needs {self._least} examples, got batch_size={size} and {count} examples"
+            )
+        self.steps_per_epoch = count // size + (count % size >= self._least)  # a smaller rest joins the last
+        self._batches: list[Tensor] = []
+
+        self.optimizer = build_optimizer(self.model, config.optimizer, ranks.group)
         self._rates = [group["lr"] for group in self.optimizer.param_groups]
-        self._parallel = ranks.wrap(self.model)
+        self._parallel = ranks.wrap(self.model, unused=foreign)
         self._pending = torch.zeros(2, device=ranks.device)  # this rank's sums since `settle`
+
+    @property
+    def total_steps(self) -> int:
+        return self.config.epochs * self.steps_per_epoch
 
     def _plan(self, epoch: int) -> list[Tensor]:
         """Return the epoch's batches, which all ranks agree on."""
         count, size = len(self.splits["train"]), self.config.batch_size
-        least = self.ranks.size * (2 if self.config.model.name == "cnn" else 1)  # batch norm needs two
-        if min(count, size) < least:
-            raise ValueError(f"a batch needs {least} examples, got batch_size={size} and {count} examples")
         order = torch.randperm(count, generator=torch.Generator().manual_seed(_seed(self.config.seed, epoch)))
-        cuts = [start for start in range(size, count, size) if count - start >= least]
-        return list(order.to(self.ranks.device).tensor_split(cuts))
+        cuts = [step * size for step in range(1, self.steps_per_epoch)]
+        # After a resume on more ranks, the last batch may be too small for them, and repeats examples.
+        missing = max(0, max(cuts, default=0) + self._least - count)
+        return list(torch.cat([order, order[:missing]]).to(self.ranks.device).tensor_split(cuts))
 
     def _score(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        """Return the summed loss and the number of correct answers."""
         if self.config.channels_last and inputs.ndim == 4:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
         with torch.autocast(
             self.ranks.device.type, torch.bfloat16, enabled=self.config.precision == "bfloat16"
         ):
-            logits = model(inputs).float()
-        loss = nn.functional.cross_entropy(logits, labels, reduction="sum")
-        return torch.stack([loss, (logits.argmax(1) == labels).sum().float()])
+            logits = model(inputs)
+        return score(logits, labels)
 
     def step(self) -> None:
         start, progress, ranks = time.perf_counter(), self.progress, self.ranks
@@ -96,6 +122,8 @@ class Loop:
         self.optimizer.zero_grad()
         sums = self._score(self._parallel, inputs, labels)
         (sums[0] * (ranks.size / len(batch))).backward()  # DDP divides by the number of ranks
+        if self.config.clip_norm is not None:
+            nn.utils.clip_grad_norm_(self.model.parameters(), self.config.clip_norm)
         calls = getattr(self.optimizer, "oracle_calls", 0)
         self.optimizer.step()
 
@@ -122,7 +150,7 @@ class Loop:
 
     @torch.no_grad()
     def evaluate(self, name: str) -> Row:
-        split: Split = self.splits[name]
+        split = self.splits[name]
         self.model.eval()
         self.ranks.share_buffers(self.model)
         sums = torch.zeros(2, device=self.ranks.device)
@@ -134,12 +162,13 @@ class Loop:
         return {f"{name}_loss": loss / len(split), f"{name}_accuracy": correct / len(split)}
 
     def end_epoch(self) -> Row:
-        progress, count = self.progress, len(self.splits["train"])
+        progress, count = self.progress, sum(map(len, self._batches))
+        held_out = "validation" if "validation" in self.splits else "test"
         row = {
             "epoch": len(progress.history) + 1,
             "train_loss": progress.sums[0] / count,
             "train_accuracy": progress.sums[1] / count,
-            **self.evaluate("validation" if "validation" in self.splits else "test"),
+            **self.evaluate(held_out_name(progress.history[0]) if progress.history else held_out),
             "lr": self.optimizer.param_groups[0]["lr"],
             "seconds": progress.seconds,
             "oracle_calls": progress.oracle_calls,
@@ -153,15 +182,20 @@ class Loop:
         for name, param in self.model.named_parameters():
             self._require_finite(name, float(param.detach().abs().max()))
         parts = {"model": self.model.state_dict(), "optimizer": self.optimizer.state_dict()}
-        return {**parts, "progress": asdict(self.progress), "steps_per_epoch": self.steps_per_epoch}
+        place = {"progress": asdict(self.progress), "steps_per_epoch": self.steps_per_epoch}
+        return {**parts, **place, "data_digest": self._digest}
 
     def load_state_dict(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["steps_per_epoch"] != self.steps_per_epoch:
-            steps = f"{checkpoint['steps_per_epoch']} steps then, {self.steps_per_epoch} now"
-            raise ValueError(f"the data has changed since the checkpoint: an epoch had {steps}")
+        steps, exact = checkpoint["steps_per_epoch"], len(self.splits["train"]) / self.config.batch_size
+        # Whether the rest is a batch of its own depends on the number of ranks, which may have changed.
+        if checkpoint.get("data_digest", self._digest) != self._digest or abs(steps - exact) >= 1:
+            raise ValueError(
+                f"the data differ from those of the checkpoint: files have changed in "
+                f"{self.config.data.root or self.config.data.name}; restore them, or choose another --out"
+            )
         try:
             self.model.load_state_dict(checkpoint["model"])
         except RuntimeError as error:
             raise ValueError(f"the checkpoint does not fit the model: {error}") from None
         self.optimizer.load_state_dict(checkpoint["optimizer"])
-        self.progress = Progress(**checkpoint["progress"])
+        self.progress, self.steps_per_epoch = Progress(**checkpoint["progress"]), steps

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-from collections.abc import Callable
+import re
+from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -15,26 +15,25 @@ from ... import optim
 from ...constraints import Constraint
 from ...constraints.adapter import as_stacked
 from ...optim.options import constraint_of
-from ..config.schema import Config, OptimizerConfig
+from ..config.schema import OPTIONS, Config, OptimizerConfig
+from .muon import MuonWithAdamW
 
-_KINDS: dict[str, Callable[..., torch.optim.Optimizer]] = {
-    "dcfw": optim.DCFW,
-    "adam_fw": optim.AdamFW,
-    "adagrad_fw": optim.AdagradFW,
-    "stochastic_fw": optim.StochasticFW,
-    "frank_wolfe": optim.StochasticFW,
-    "sgd": torch.optim.SGD,
-    "adamw": torch.optim.AdamW,
+_OURS = {
+    "dcfw": "DCFW",
+    "adam_fw": "AdamFW",
+    "adagrad_fw": "AdagradFW",
+    "stochastic_fw": "StochasticFW",
+    "frank_wolfe": "StochasticFW",
+    "spectral_fw": "SpectralFW",
 }
+_TRAPEZOID_FALL = 0.6
 
 
 def optimizer_options(config: OptimizerConfig) -> dict[str, Any]:
     """Return the options that the chosen optimizer takes. It ignores the others, so a sweep can mix kinds."""
-    taken = inspect.signature(_KINDS[config.name]).parameters
-    given = {name: value for name, value in asdict(config).items() if name in taken and value is not None}
-    given.pop("constraint", None)
+    given = {name: value for name in OPTIONS[config.name] if (value := getattr(config, name)) is not None}
     if not config.fused:
-        del given["fused"]  # to PyTorch, False also rules out its default of foreach
+        given.pop("fused", None)  # to PyTorch, False also rules out its default of foreach
     if "betas" in given:
         given["betas"] = tuple(given["betas"])
     if config.name == "frank_wolfe":  # the baseline of Maskan et al.; `schedule_factor` adds 2/(t + 1)
@@ -43,13 +42,18 @@ def optimizer_options(config: OptimizerConfig) -> dict[str, Any]:
     return defaults.get(config.name, {}) | given  # type: ignore[operator]
 
 
-def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
-    rules = [
-        optim.Rule(**{k: v for k, v in asdict(rule).items() if v is not None or k != "lr"})
+def _rules(config: OptimizerConfig) -> list[optim.Rule]:
+    return [
+        optim.Rule(
+            **{key: value for key, value in asdict(rule).items() if value is not None or key == "constraint"}
+        )
         for rule in config.rules
     ]
+
+
+def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
     groups = []
-    for group in optim.parameter_groups(model, rules):
+    for group in optim.parameter_groups(model, _rules(config)):
         named = list(zip(group.pop("param_names"), group.pop("params"), strict=True))
         if "constraint" in group:
             groups.append({"params": named, **group})
@@ -59,20 +63,54 @@ def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
             {"params": [each for each in named if each[0] not in free], "constraint": config.constraint}
         )
         groups.append({"params": [each for each in named if each[0] in free], "constraint": None})
-        if "weight_decay" in inspect.signature(_KINDS[config.name]).parameters:
+        if "weight_decay" in OPTIONS[config.name]:
             groups[-1]["weight_decay"] = 0.0
     return [group for group in groups if group["params"]]
 
 
-def build_optimizer(model: nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
+def build_optimizer(
+    model: nn.Module, config: OptimizerConfig, process_group: Any = None
+) -> torch.optim.Optimizer:
     """Return the optimizer. The baselines carry the sets too, as text, but only to be measured against."""
+    options = optimizer_options(config)
+    if process_group is not None and config.name in _OURS:
+        options["process_group"] = process_group
+    if config.name == "spectral_fw":
+        return optim.SpectralFW(model, rules=_rules(config), **options)
     groups = _groups(model, config)
     for group in groups:
         group["constraint"] = None if group["constraint"] is None else str(group["constraint"])
+    if config.name == "muon":
+        return MuonWithAdamW(model, groups, **options)
+    baselines = {"sgd": torch.optim.SGD, "adamw": torch.optim.AdamW}
     try:
-        return _KINDS[config.name](groups, **optimizer_options(config))
+        return (baselines.get(config.name) or getattr(optim, _OURS[config.name]))(groups, **options)
     except RuntimeError as error:  # fused=True without what it needs
         raise ValueError(f"optimizer: {error}") from None
+
+
+def describe_optimizer(optimizer: torch.optim.Optimizer, config: OptimizerConfig) -> str:
+    """Return the optimizer's name with the options that it really has, its own defaults included."""
+    options = {name: optimizer.defaults.get(name) for name in OPTIONS[config.name]} | optimizer_options(
+        config
+    )
+    shown = [f"{name}={value}" for name, value in options.items() if value is not None and value is not False]
+    return f"{config.name}({', '.join(shown)})"
+
+
+def describe_sets(optimizer: torch.optim.Optimizer, config: OptimizerConfig) -> str:
+    """Return the sets and how many tensors each holds. Where there are many, only their kinds."""
+    sets = [constraint_of(group) for group in optimizer.param_groups for _ in group["params"]]
+    counts = Counter("no set" if each is None else str(each) for each in sets)
+    if len(counts) > 4:
+        counts = Counter("no set" if each is None else _kind(str(each)) for each in sets)
+    listed = ", ".join(f"{name} × {count}" for name, count in counts.items())
+    return f"in {listed}" if config.name in _OURS else f"unconstrained, measured against {listed}"
+
+
+def _kind(text: str) -> str:
+    names = re.findall(r"(\w+)\(", text)
+    return "(".join(names) + ")" * (len(names) - 1)
 
 
 def schedule_factor(config: Config, step: int, total: int) -> float:
@@ -82,6 +120,8 @@ def schedule_factor(config: Config, step: int, total: int) -> float:
         return factor * 2 / (step + 2)
     if config.schedule == "cosine":
         return factor * (1 + math.cos(math.pi * step / total)) / 2
+    if config.schedule == "trapezoid":
+        return factor * min(1.0, (1 - step / total) / _TRAPEZOID_FALL)
     return factor
 
 
@@ -104,6 +144,7 @@ def violations(optimizer: torch.optim.Optimizer) -> dict[str, float]:
 
 
 def _moves(constraint: Constraint, x: Tensor) -> Tensor | None:
+    x = x.cpu() if x.device.type == "mps" else x  # MPS lacks the factorisations of matrix sets
     try:
         constraint.check_shape(x.shape)
     except ValueError:

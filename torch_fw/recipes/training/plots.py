@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from collections.abc import Container
+from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +16,16 @@ def held_out_name(columns: Container[str]) -> str:
     return "validation" if "validation_loss" in columns else "test"
 
 
-def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
-    """Return a PNG of loss and accuracy, by epoch and by time. Each label has a history for each seed."""
+def figure_format(path: Path) -> str:
+    """Return the format that the file's ending asks for."""
+    known = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
+    if (kind := path.suffix.lower().removeprefix(".") or "png") not in known:
+        raise ValueError(f"the figure must end in one of {', '.join(known)}, got {path}")
+    return kind
+
+
+def draw_curves(runs: dict[str, list[list[Row]]], kind: str = "png") -> bytes:
+    """Return a figure of loss and accuracy, by epoch and by time. Each label has a history for each seed."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -26,7 +36,9 @@ def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
     for index, (label, histories) in enumerate(runs.items()):
         color, epochs = f"C{index % 10}", min(map(len, histories))
         marker = "os^"[index // 10 % 3] if epochs <= 20 else ""
-        handles.append(Line2D([], [], color=color, marker=marker, label=label.replace("$", r"\$")))
+        handles.append(
+            Line2D([], [], color=color, marker=marker, label=textwrap.fill(label, 130).replace("$", r"\$"))
+        )
         table = {
             key: np.array([[row[key] for row in each[:epochs]] for each in histories])
             for key in histories[0][0]
@@ -54,5 +66,5 @@ def draw_curves(runs: dict[str, list[list[Row]]]) -> bytes:
     ]
     figure.legend(handles=handles, loc="outside lower center", frameon=False, fontsize=9)
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=90)
+    figure.savefig(image, format=kind, dpi=90)
     return image.getvalue()

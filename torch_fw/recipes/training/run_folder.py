@@ -5,6 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import json
+import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,43 +17,59 @@ from ..config import flatten, load_config, to_yaml
 from ..config.schema import Config
 from .plots import Row, draw_curves
 
-#: The layout of checkpoint.pt. Raise it, and migrate in `load_checkpoint`, whenever that changes.
+#: The layout of checkpoint.pt. Raise it, and migrate in `load_checkpoint`, when a key changes its meaning.
 FORMAT = 1
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lock = filelock.FileLock(path / ".lock", blocking=False)
+        self._lock: ExitStack | None = None
         self._events: Any = None
 
     def claim(self, config: Config) -> None:
         """Lock the folder for this process, and refuse a config other than the one that it was run with."""
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise ValueError(f"another process is using the run folder {self.path}") from None
+        if self._lock is None:
+            self._acquire()
         for leftover in self.path.glob(f".*{storage.PARTIAL}"):
             leftover.unlink()
         if not (self.path / "config.yaml").exists():
-            if (self.path / "checkpoint.pt").exists():
+            if self.has_checkpoint():
                 raise ValueError(
                     f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out"
                 )
             return
         old, new = flatten(load_config(self.path / "config.yaml")), flatten(config)
-        if new["epochs"] > old["epochs"] and config.schedule != "cosine":  # a cosine depends on its length
+        # Those two schedules depend on the length of the run.
+        if new["epochs"] > old["epochs"] and config.schedule not in ("cosine", "trapezoid"):
             old["epochs"] = new["epochs"]
         if changes := [f"{key} ({old[key]} there, {new[key]} now)" for key in new if new[key] != old[key]]:
             raise ValueError(
                 f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out"
             )
 
+    def _acquire(self) -> None:
+        stack = ExitStack()
+        try:
+            held = stack.enter_context(storage.locked(self.path / ".lock", wait=False))
+        except filelock.Timeout:
+            raise ValueError(f"another process is using the run folder {self.path}") from None
+        self._lock = stack
+        if not held:
+            warnings.warn(
+                f"{self.path} is on a file system without locks: start only one run in it", stacklevel=2
+            )
+
+    def has_checkpoint(self) -> bool:
+        return (self.path / "checkpoint.pt").exists()
+
     def close(self) -> None:
         if self._events is not None:
             self._events.close()
-        self._lock.release(force=True)
+        if self._lock is not None:
+            self._lock.close()
+            self._lock = None
 
     def write_config(self, config: Config) -> None:
         storage.write_atomically(self.path / "config.yaml", to_yaml(config).encode())

@@ -2,73 +2,68 @@
 
 from __future__ import annotations
 
-import signal
-import threading
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from ..config.keys import require_root_is_read, without_effect
 from ..config.schema import Config
 from ..data import Data, hold_out, load_data
+from ..models.custom import Factory, require_factory
 from ..models.transfer import frozen_features
-from .display import Display
+from .display import Display, headline
 from .loop import Diverged, Loop
-from .optimizers import optimizer_options
+from .optimizers import describe_optimizer, describe_sets
 from .ranks import Ranks, join
 from .run_folder import RunFolder
+from .stopping import Interrupted, StopRequest
 
-_STOP_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
-]
 _STEPS_BETWEEN_CHECKS = 10  # a check makes the host wait for the device and for the other ranks
 
 
-class Interrupted(Exception):
-    """A signal stopped the run, after its checkpoint was written."""
+def train(config: Config, out: str | Path, model: Factory | None = None) -> dict[str, Any]:
+    """Train, or resume, in the folder `out`, and return what its summary.json holds.
 
-    def __init__(self, number: int, step: int) -> None:
-        super().__init__(f"stopped by {signal.Signals(number).name} at step {step}; the same command resumes")
-        self.number = number
-
-
-@contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    caught: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and number in caught:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait
-        caught.append(number)
-
-    with ExitStack() as stack:
-        for number in _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []:
-            stack.callback(signal.signal, number, signal.signal(number, note))
-        yield caught
-
-
-def train(config: Config, out: str | Path) -> dict[str, Any]:
-    """Train, or resume, in the folder `out`, and return what its summary.json holds."""
+    `model` is for `model.name=custom`: a function of the number of classes, or "FILE.py:FUNCTION".
+    """
+    stop = StopRequest()
     with (
+        _deterministic(config.deterministic),
+        _limits_explained(config),
         join(config.device) as ranks,
         closing(RunFolder(Path(out))) as folder,
         closing(Display(silent=ranks.rank > 0)) as display,
     ):
+        check_start(config, folder, model)
         ranks.on_writer(lambda: folder.claim(config) if folder.path.exists() else None)
-        loop = Loop(config, ranks.writer_first(lambda: _prepare_data(config, ranks, display)), ranks)
+        data, example = ranks.writer_first(lambda: _prepare_data(config, ranks))
+        loop = Loop(config, data, ranks, model)
         ranks.on_writer(lambda: folder.claim(config))  # a new folder is made only once the input is good
-        if checkpoint := folder.load_checkpoint():
-            loop.load_state_dict(checkpoint)
-            display.say(f"Resuming at step {loop.progress.step} of {loop.total_steps}")
+        ranks.together(lambda: _resume(loop, folder))
         ranks.on_writer(lambda: folder.write_config(config))
 
-        options = ", ".join(f"{name}={value}" for name, value in optimizer_options(config.optimizer).items())
-        label = f"{config.optimizer.name}({options})"
+        label = describe_optimizer(loop.optimizer, config.optimizer)
         size = sum(param.numel() for param in loop.model.parameters())
-        display.say(f"{size:,} parameters on {ranks.device} × {ranks.size}, {label}")
+        sets = describe_sets(loop.optimizer, config.optimizer)
+        display.say(f"{size:,} parameters on {ranks.device} × {ranks.size}, {label} {sets}")
+        for note in (*data.notes, *_model_notes(config), *without_effect(config)):
+            display.say(note)
+        if loop.progress.step:
+            display.say(f"Resuming at step {loop.progress.step} of {loop.total_steps}")
         try:
-            _run(loop, folder, display)
+            _run(
+                loop,
+                folder,
+                display,
+                stop,
+                describe_inputs(config, data.names, example, loop.splits["train"]),
+            )
         except Diverged as error:
             saved = folder.path / "checkpoint.pt"
             kept = f"the last good checkpoint is {saved}" if saved.exists() else "there is no checkpoint yet"
@@ -76,42 +71,112 @@ def train(config: Config, out: str | Path) -> dict[str, Any]:
 
         progress = loop.progress
         summary = {**progress.history[-1], "parameters": size}
-        summary |= {} if "test_accuracy" in summary else loop.evaluate("test")
-        summary["loading_share"] = progress.loading_seconds / progress.seconds
-        ranks.on_writer(lambda: folder.write_results(progress.history, summary, label))
+        if "test" in loop.splits and "test_accuracy" not in summary:
+            summary |= loop.evaluate("test")
+        results = {
+            **summary,
+            "loading_share": progress.loading_seconds / progress.seconds,
+            "classes": data.names,
+        }
+        ranks.on_writer(lambda: folder.write_results(progress.history, results, label))
         display.close()
-        display.say(f"Test accuracy: {summary['test_accuracy']:.2%}")
+        display.say("{}: {}".format(*headline(results)).capitalize())
         display.say(f"Largest constraint violation: {summary['max_violation']:.3g}")
         display.say(f"Plot: {folder.path / 'curves.png'}")
-        return summary
+        return results
 
 
-def _prepare_data(config: Config, ranks: Ranks, display: Display) -> Data:
+def check_start(config: Config, folder: RunFolder, model: Factory | None) -> None:
+    """Refuse what can be refused before any data are read."""
+    require_factory(config.model.name, model)
+    if not folder.has_checkpoint():  # version 0.1 ignored a root beside digits, and its runs still resume
+        require_root_is_read(config)
+
+
+def describe_inputs(config: Config, names: list[str], example: tuple[int, ...], split: Any) -> dict[str, Any]:
+    """Return what it takes to build and feed the model without the data."""
+    root = config.data.root and str(Path(config.data.root).expanduser().absolute())
+    inputs = {"classes": names, "shape": list(example), "model_shape": list(split.shape), "root": root}
+    if config.data.name != "text":
+        inputs |= {"mean": split.mean.cpu(), "std": split.std.cpu()}
+    return inputs
+
+
+@contextmanager
+def _deterministic(wanted: bool) -> Iterator[None]:
+    if not wanted:
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read when cuBLAS starts
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    torch.set_deterministic_debug_mode("error")
+    torch.backends.cudnn.benchmark = False
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = benchmark
+
+
+@contextmanager
+def _limits_explained(config: Config) -> Iterator[None]:
+    """Turn what the device cannot do into a message that names the keys to change."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        first = str(error).partition("\n")[0]
+        if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in first:
+            raise ValueError(
+                f"out of memory at batch_size={config.batch_size}; lower it, or the size of the model or "
+                f"of an example ({first})"
+            ) from error
+        if "MPS" in first:
+            raise ValueError(f"set device=cpu, or PYTORCH_ENABLE_MPS_FALLBACK=1: {first}") from error
+        if config.deterministic and "deterministic" in first:
+            raise ValueError(f"deterministic=true cannot be kept: {first}") from error
+        raise
+
+
+def _prepare_data(config: Config, ranks: Ranks) -> tuple[Data, tuple[int, ...]]:
+    """Return the data as the model gets them, and the shape of an example as it was read."""
     data = load_data(config.data)
+    example = data.splits["train"].shape
     if config.model.name == "transfer":
-        data = frozen_features(data, config, ranks.device, display.say)
-    return hold_out(data, config.data.validation)
+        data = frozen_features(data, config, ranks.device, partial(print, file=sys.stderr, flush=True))
+    return hold_out(data, config.data.validation), example
 
 
-def _run(loop: Loop, folder: RunFolder, display: Display) -> None:
+def _model_notes(config: Config) -> list[str]:
+    kind = "trained" if config.model.is_pretrained() else "random"
+    return [f"{config.model.backbone} starts from {kind} weights"] * (config.model.name == "timm")
+
+
+def _resume(loop: Loop, folder: RunFolder) -> None:
+    if checkpoint := folder.load_checkpoint():
+        loop.load_state_dict(checkpoint)
+
+
+def _run(
+    loop: Loop, folder: RunFolder, display: Display, request: StopRequest, inputs: dict[str, Any]
+) -> None:
     ranks, progress = loop.ranks, loop.progress
     display.start(progress.step, loop.total_steps)
-    with _caught_signals() as caught:
+    with request:
         while progress.step < loop.total_steps:
             loop.step()
             display.advance()
             epoch_ends = progress.step % loop.steps_per_epoch == 0
-            if not epoch_ends and progress.step % _STEPS_BETWEEN_CHECKS and not (caught and ranks.size == 1):
+            urgent = ranks.size == 1 and request.made()
+            if not epoch_ends and progress.step % _STEPS_BETWEEN_CHECKS and not urgent:
                 continue
-            stop = loop.settle(stop=bool(caught))
+            stop = loop.settle(stop=request.made())
             if epoch_ends:
                 row = loop.end_epoch()
                 display.epoch(row, loop.config.epochs)
                 ranks.on_writer(lambda: folder.log_epoch(progress.history[-1]))
             if epoch_ends or stop:
-                checkpoint = loop.state_dict()
-                ranks.on_writer(partial(folder.save_checkpoint, checkpoint))
+                ranks.on_writer(partial(folder.save_checkpoint, loop.state_dict() | {"inputs": inputs}))
             if epoch_ends:
                 ranks.on_writer(lambda: folder.write_metrics(progress.history))
             if stop and progress.step < loop.total_steps:
-                raise Interrupted(caught[0] if caught else signal.SIGTERM, progress.step)
+                raise Interrupted(request.number, progress.step)

@@ -1,0 +1,94 @@
+"""timm's networks, and weights from a hub or a file."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from .. import storage
+from ..config.schema import ModelConfig, nearest
+
+
+@contextmanager
+def fetching(backbone: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the hub clients share no base class for their failures
+        raise ValueError(
+            f"model.backbone={backbone} could not be built or downloaded ({error}); save its state "
+            "dict on a machine with network access and pass model.weights=FILE, or choose another timm name"
+        ) from None
+
+
+def create_timm(name: str, download: bool, size: int, **options: Any) -> nn.Module:
+    """Return a timm model for images of this size, where a model that fixes its size allows that."""
+    import timm
+
+    name = name.removeprefix("timm/")
+    if ":" not in name and not timm.is_model(name):  # a colon marks a hub or a folder
+        raise ValueError(f"unknown model.backbone {name!r}: {nearest(name, timm.list_models())}")
+    with fetching(name):
+        network = timm.create_model(name, pretrained=download, **options)
+    settings = network.pretrained_cfg
+    if not settings.get("fixed_input_size") or (own := settings["input_size"][-1]) == size:
+        return network
+    try:
+        return timm.create_model(name, pretrained=download, img_size=size, **options)
+    except Exception as error:  # each family fails in its own way
+        raise ValueError(
+            f"model.backbone={name} takes images of {own} pixels and not {size} ({error}); set "
+            f"{'data' if options.get('num_classes') else 'model'}.image_size={own}"
+        ) from None
+
+
+def timm_classifier(config: ModelConfig, shape: Sequence[int], classes: int) -> nn.Module:
+    """Return a timm model with a new head."""
+    options = {"drop_rate": config.dropout} if config.dropout else {}
+    network = create_timm(
+        config.backbone, config.downloads(), shape[-1], num_classes=classes, in_chans=shape[0], **options
+    )
+    if config.weights is not None:
+        heads = network.pretrained_cfg.get("classifier") or ()  # type: ignore[operator,union-attr]
+        prefixes = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
+        load_weights(network, config, [key for key in network.state_dict() if key.startswith(prefixes)])
+    return network
+
+
+def timm_statistics(network: nn.Module) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the mean and the deviation of each channel that the model's weights were trained with."""
+    import timm
+
+    settings = timm.data.resolve_model_data_config(network)
+    return tuple(settings["mean"]), tuple(settings["std"])
+
+
+def load_weights(network: nn.Module, config: ModelConfig, optional: Container[str] = ()) -> None:
+    """Load `model.weights`. What the file has to spare, such as another classifier, is left over."""
+    weights, fitting = _read_weights(Path(str(config.weights)).expanduser()), {}
+    for key, value in network.state_dict().items():
+        if getattr(weights.get(key), "shape", None) == value.shape:
+            fitting[key] = weights[key]
+        elif key not in optional and not key.endswith("num_batches_tracked"):
+            raise ValueError(f"{config.weights} does not fit {config.backbone}: {key} is absent or misshapen")
+    network.load_state_dict(fitting, strict=False)
+
+
+def _read_weights(path: Path) -> dict[str, Tensor]:
+    if not path.is_file():
+        raise ValueError(f"model.weights: the file {path} does not exist")
+    if path.suffix == ".safetensors":
+        from safetensors import SafetensorError
+        from safetensors.torch import load_file
+
+        try:
+            return load_file(path)
+        except SafetensorError as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+    weights = storage.load(path)
+    if not isinstance(weights, dict):
+        raise ValueError(f"{path} must hold a state dict, got a {type(weights).__name__}")
+    return weights
