@@ -1,0 +1,83 @@
+"""Frozen backbones, whose features are computed once and cached."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import storage
+from ..config.schema import Config, ModelConfig
+from ..data import Data, Split
+from ..data.rows import cached_rows
+from ..data.splits import channel_values
+from .pretrained import create_timm, fetching, load_weights, timm_statistics
+
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+@dataclass
+class Backbone:
+    network: nn.Module  # from normalised images to pooled features
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+
+
+def load_backbone(config: ModelConfig) -> Backbone:
+    """Return the backbone with its trained weights. It never falls back to random ones."""
+    download = config.weights is None
+    if config.backbone == "efficientnet_b0":
+        from torchvision import models
+
+        with fetching(config.backbone):
+            network = models.efficientnet_b0(weights="IMAGENET1K_V1" if download else None)
+        network.classifier = nn.Identity()
+        backbone = Backbone(network, *_IMAGENET)
+    else:
+        network = create_timm(config.backbone, download, config.image_size, num_classes=0)
+        backbone = Backbone(network, *timm_statistics(network))
+    if not download:
+        load_weights(network, config)
+    network.eval().requires_grad_(False)
+    return backbone
+
+
+def feature_extractor(backbone: Backbone, size: int) -> nn.Module:
+    """Return the module that takes normalised images of any size to features."""
+    return nn.Sequential(nn.Upsample((size, size), mode="bicubic"), backbone.network)
+
+
+def frozen_features(data: Data, config: Config, device: torch.device, say: Callable[[str], None]) -> Data:
+    """Replace the images by the backbone's features."""
+    backbone, size = load_backbone(config.model), config.model.image_size
+    weights = backbone.network.state_dict().values()
+    key = storage.digest(config.model.backbone, size, backbone.mean, backbone.std, config.precision, *weights)
+
+    @torch.no_grad()
+    def extract(name: str, split: Split) -> Iterator[np.ndarray]:
+        say(f"Computing the features of {len(split):,} {name} images, once")
+        network = feature_extractor(backbone, size).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        split = replace(split, mean=channel_values(backbone.mean), std=channel_values(backbone.std))
+        for indices in torch.arange(len(split)).split(128):
+            batch = split.batch(indices)[0].to(device).contiguous(memory_format=torch.channels_last)
+            with torch.autocast(device.type, torch.bfloat16, enabled=config.precision == "bfloat16"):
+                try:
+                    features = network(batch)
+                except (AssertionError, RuntimeError) as error:
+                    raise ValueError(
+                        f"model.backbone={config.model.backbone} fails at model.image_size={size}: {error}"
+                    ) from None
+            yield features.float().cpu().numpy()
+
+    splits = {}
+    for name, split in data.splits.items():
+        images = (
+            (split.inputs,) if isinstance(split.inputs, Tensor) else (data.digest, name, split.inputs.rows)
+        )
+        features, _ = cached_rows(f"features-{storage.digest(key, *images)}", partial(extract, name, split))
+        splits[name] = Split(features, split.labels, torch.tensor(0.0), torch.tensor(1.0))
+    return replace(data, splits=splits)

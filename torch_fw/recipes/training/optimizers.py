@@ -1,0 +1,152 @@
+"""A recipe's optimizer and schedule, and how well the weights keep to its sets."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ... import optim
+from ...constraints import Constraint
+from ...constraints.adapter import as_stacked
+from ...optim.options import constraint_of
+from ..config.schema import OPTIONS, Config, OptimizerConfig
+from .muon import MuonWithAdamW
+
+_OURS = {
+    "dcfw": "DCFW",
+    "adam_fw": "AdamFW",
+    "adagrad_fw": "AdagradFW",
+    "stochastic_fw": "StochasticFW",
+    "frank_wolfe": "StochasticFW",
+    "spectral_fw": "SpectralFW",
+}
+_TRAPEZOID_FALL = 0.6
+
+
+def optimizer_options(config: OptimizerConfig) -> dict[str, Any]:
+    """Return the options that the chosen optimizer takes. It ignores the others, so a sweep can mix kinds."""
+    given = {name: value for name in OPTIONS[config.name] if (value := getattr(config, name)) is not None}
+    if not config.fused:
+        given.pop("fused", None)  # to PyTorch, False also rules out its default of foreach
+    if "betas" in given:
+        given["betas"] = tuple(given["betas"])
+    if config.name == "frank_wolfe":  # the baseline of Maskan et al.; `schedule_factor` adds 2/(t + 1)
+        return given | {"lr": 1.0, "momentum": 0.0, "rescale": None}
+    defaults = {"sgd": {"lr": 0.1, "momentum": 0.9}, "stochastic_fw": {"rescale": None}}
+    return defaults.get(config.name, {}) | given  # type: ignore[operator]
+
+
+def _rules(config: OptimizerConfig) -> list[optim.Rule]:
+    return [
+        optim.Rule(
+            **{key: value for key, value in asdict(rule).items() if value is not None or key == "constraint"}
+        )
+        for rule in config.rules
+    ]
+
+
+def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
+    groups = []
+    for group in optim.parameter_groups(model, _rules(config)):
+        named = list(zip(group.pop("param_names"), group.pop("params"), strict=True))
+        if "constraint" in group:
+            groups.append({"params": named, **group})
+            continue
+        free = {name for name, param in named if config.apply_to == "matrices" and param.ndim < 2}
+        groups.append(
+            {"params": [each for each in named if each[0] not in free], "constraint": config.constraint}
+        )
+        groups.append({"params": [each for each in named if each[0] in free], "constraint": None})
+        if "weight_decay" in OPTIONS[config.name]:
+            groups[-1]["weight_decay"] = 0.0
+    return [group for group in groups if group["params"]]
+
+
+def build_optimizer(
+    model: nn.Module, config: OptimizerConfig, process_group: Any = None
+) -> torch.optim.Optimizer:
+    """Return the optimizer. The baselines carry the sets too, as text, but only to be measured against."""
+    options = optimizer_options(config)
+    if process_group is not None and config.name in _OURS:
+        options["process_group"] = process_group
+    if config.name == "spectral_fw":
+        return optim.SpectralFW(model, rules=_rules(config), **options)
+    groups = _groups(model, config)
+    for group in groups:
+        group["constraint"] = None if group["constraint"] is None else str(group["constraint"])
+    if config.name == "muon":
+        return MuonWithAdamW(model, groups, **options)
+    baselines = {"sgd": torch.optim.SGD, "adamw": torch.optim.AdamW}
+    try:
+        return (baselines.get(config.name) or getattr(optim, _OURS[config.name]))(groups, **options)
+    except RuntimeError as error:  # fused=True without what it needs
+        raise ValueError(f"optimizer: {error}") from None
+
+
+def describe_optimizer(optimizer: torch.optim.Optimizer, config: OptimizerConfig) -> str:
+    """Return the optimizer's name with the options that it really has, its own defaults included."""
+    options = {name: optimizer.defaults.get(name) for name in OPTIONS[config.name]} | optimizer_options(
+        config
+    )
+    shown = [f"{name}={value}" for name, value in options.items() if value is not None and value is not False]
+    return f"{config.name}({', '.join(shown)})"
+
+
+def describe_sets(optimizer: torch.optim.Optimizer, config: OptimizerConfig) -> str:
+    """Return the sets and how many tensors each holds. Where there are many, only their kinds."""
+    sets = [constraint_of(group) for group in optimizer.param_groups for _ in group["params"]]
+    counts = Counter("no set" if each is None else str(each) for each in sets)
+    if len(counts) > 4:
+        counts = Counter("no set" if each is None else _kind(str(each)) for each in sets)
+    listed = ", ".join(f"{name} × {count}" for name, count in counts.items())
+    return f"in {listed}" if config.name in _OURS else f"unconstrained, measured against {listed}"
+
+
+def _kind(text: str) -> str:
+    names = re.findall(r"(\w+)\(", text)
+    return "(".join(names) + ")" * (len(names) - 1)
+
+
+def schedule_factor(config: Config, step: int, total: int) -> float:
+    """Return the multiple of lr for a step counted from 0. It keeps no state, so a resume needs none."""
+    factor = min(1.0, (step + 1) / (config.warmup_steps + 1))
+    if config.schedule == "frank_wolfe" or config.optimizer.name == "frank_wolfe":
+        return factor * 2 / (step + 2)
+    if config.schedule == "cosine":
+        return factor * (1 + math.cos(math.pi * step / total)) / 2
+    if config.schedule == "trapezoid":
+        return factor * min(1.0, (1 - step / total) / _TRAPEZOID_FALL)
+    return factor
+
+
+@torch.no_grad()
+def violations(optimizer: torch.optim.Optimizer) -> dict[str, float]:
+    """Return the most that any weight must move to be inside, and the share of weights that must move."""
+    largest, outside, count = 0.0, 0, 0
+    for group in optimizer.param_groups:
+        constraint = constraint_of(group)
+        for param in group["params"]:
+            x = (
+                param - optimizer.state.get(param, {}).get("center", param)
+                if group.get("centered")
+                else param
+            )
+            if constraint is not None and (moves := _moves(constraint, x)) is not None:
+                largest = max(largest, float(moves.max()))
+                outside, count = outside + int(moves.count_nonzero()), count + moves.numel()
+    return {"max_violation": largest, "share_outside": outside / max(1, count)}
+
+
+def _moves(constraint: Constraint, x: Tensor) -> Tensor | None:
+    x = x.cpu() if x.device.type == "mps" else x  # MPS lacks the factorisations of matrix sets
+    try:
+        constraint.check_shape(x.shape)
+    except ValueError:
+        return None  # only a baseline gets this far with a set that does not fit
+    return (x - (constraint.project(x) if as_stacked(constraint).entrywise else constraint.repair(x))).abs()
