@@ -55,7 +55,7 @@ def load(source: Path) -> ctypes.CDLL:
             return ctypes.CDLL(str(library))
         except OSError:
             pass  # damaged, or built against another system: build it again
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         built = Path(folder) / library.name
         _compile(source, built)
         try:
@@ -65,17 +65,32 @@ def load(source: Path) -> ctypes.CDLL:
             built = partial.replace(library)
         except OSError:
             pass  # a cache that cannot be written costs only the next build
-        return ctypes.CDLL(str(built))
+        try:
+            return ctypes.CDLL(str(built))
+        except OSError as error:  # such as a folder mounted noexec, or a missing OpenMP runtime
+            raise BuildError(f"{source.name} was built but cannot be loaded: {error}") from None
+
+
+def compiler_command(text: str, windows: bool = os.name == "nt") -> list[str]:
+    """Split `$CXX` into words. A program's path may hold spaces, and on Windows backslashes."""
+    if shutil.which(text):
+        return [text]
+    try:
+        return [word.strip('"') for word in shlex.split(text, posix=not windows)]
+    except ValueError as error:
+        raise BuildError(f"CXX cannot be read ({error}), got {text!r}") from None
 
 
 def _compile(source: Path, target: Path) -> None:
-    command = shlex.split(os.environ.get("CXX") or "c++")
+    command = compiler_command(os.environ.get("CXX", "").strip() or "c++")
     if not shutil.which(command[0]):
         raise BuildError(f"no C++ compiler was found as {command[0]!r}; install one, or set CXX")
     for tuning in _TUNINGS:
-        run = subprocess.run(
-            [*command, *_FLAGS, *tuning, str(source), "-o", str(target)], capture_output=True, text=True
-        )
+        words = [*command, *_FLAGS, *tuning, str(source), "-o", str(target)]
+        try:
+            run = subprocess.run(words, capture_output=True, text=True, errors="replace")
+        except OSError as error:
+            raise BuildError(f"{command[0]} cannot be run: {error}") from None
         if run.returncode == 0:
             return
     raise BuildError(f"{command[0]} could not build {source.name}: {run.stderr.strip()[-500:]}")
