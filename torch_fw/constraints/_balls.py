@@ -18,6 +18,8 @@ from .stacked import Slack, SparseVertices, StackedSet
 class NormBall(StackedSet):
     """‖x‖ ≤ radius in some norm. Repair scales towards the origin."""
 
+    at_origin = solid = True
+
     radius: float
 
     def __post_init__(self) -> None:

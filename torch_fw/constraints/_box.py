@@ -17,7 +17,8 @@ from .stacked import HoldsTensors, Slack, StackedSet
 
 
 class _Box(StackedSet):
-    entrywise = True
+    entrywise = solid = True
+    at_origin: Any = property(lambda self: self.limits is not None and sum(self.limits) == 0)
 
     @property
     @abstractmethod

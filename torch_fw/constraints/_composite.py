@@ -27,6 +27,10 @@ def _part(owner: object, value: object) -> Constraint:
     return parse_constraint(value)
 
 
+def _of_all_parts(name: str) -> Any:
+    return property(lambda self: all(getattr(as_stacked(each), name) for each in self.sets))
+
+
 class _Parts(StackedSet):
     """A set that cuts a tensor into parts, and holds each in a set of its own."""
 
@@ -44,11 +48,13 @@ class _Parts(StackedSet):
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
         """Undo `_split`, for parts whose first two dimensions are the tensor and its part."""
 
-    def _each(self, method: str, stack: Tensor, slack: Slack | None = None) -> list[Tensor]:
+    def _each(self, method: str, stack: Tensor, other: Slack | Tensor | None = None) -> list[Tensor]:
         calls: list[tuple[Any, ...]] = list(self._split(stack))
-        if slack is not None:
-            errors = zip(calls, self._split(slack.error), strict=True)
-            calls = [(*call, slack._replace(error=error)) for call, (_, error) in errors]
+        if isinstance(other, Slack):
+            errors = zip(calls, self._split(other.error), strict=True)
+            calls = [(*call, other._replace(error=error)) for call, (_, error) in errors]
+        elif other is not None:
+            calls = [(*call, part) for call, (_, part) in zip(calls, self._split(other), strict=True)]
         return [getattr(each, method)(*given).unflatten(0, (len(stack), -1)) for each, *given in calls]
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
@@ -69,7 +75,13 @@ class _Parts(StackedSet):
     def usage_stack(self, x: Tensor) -> Tensor:
         return torch.cat(self._each("usage_stack", x), 1).amax(1)
 
-    entrywise: Any = property(lambda self: all(as_stacked(each).entrywise for each in self.sets))
+    def support_stack(self, direction: Tensor) -> Tensor:
+        return self._join(self._each("support_stack", direction), direction)
+
+    def approach_stack(self, member: Tensor, target: Tensor) -> Tensor:
+        return self._join(self._each("approach_stack", member, target), target)
+
+    entrywise, at_origin, solid = map(_of_all_parts, ("entrywise", "at_origin", "solid"))
 
     def supports(self, member: str) -> bool:
         return all(each.supports(member) for each in self.sets)
@@ -203,6 +215,8 @@ class Shifted(HoldsTensors, _Wrapper):
     """The points `center` + s for s in `set`. The centre is a number, or a tensor that broadcasts."""
 
     center: float | Tensor
+
+    at_origin = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

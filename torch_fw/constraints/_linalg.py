@@ -1,10 +1,56 @@
-"""Deterministic, batched ways to the few singular vectors that an oracle needs."""
+"""Deterministic, batched linear algebra for the matrix sets, on any device."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def decompose(routine: Callable[..., Any], a: Tensor, **options: Any) -> Any:
+    """Call a routine of `torch.linalg`. MPS lacks most of them, so there the host does it."""
+    if not a.is_mps:
+        return routine(a, **options)
+    found = routine(a.cpu(), **options)
+    return found.to(a.device) if isinstance(found, Tensor) else [each.to(a.device) for each in found]
+
+
+def _exact_driver(a: Tensor) -> str | None:
+    """cuSOLVER's default is iterative, and less exact than membership demands. Others take no driver."""
+    by_cusolver = a.is_cuda and not torch.version.hip
+    return "gesvd" if by_cusolver and torch.backends.cuda.preferred_linalg_library().name != "Magma" else None
+
+
+def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return decompose(torch.linalg.svd, a, full_matrices=False, driver=_exact_driver(a))
+
+
+def singular_values(a: Tensor) -> Tensor:
+    return decompose(torch.linalg.svdvals, a, driver=_exact_driver(a))
+
+
+def _orthonormal(a: Tensor) -> Tensor:
+    return decompose(torch.linalg.qr, a)[0]
+
+
+def spectral_norm(a: Tensor) -> Tensor:
+    """Return the largest singular value from products alone. The largest entry of each matrix is 1 or 0.
+
+    The Frobenius norm of the k-th power of the Gram matrix is within √rank of its top eigenvalue's, so the
+    k-th root is an upper bound that squaring makes as tight as the dtype.
+    """
+    gram = a @ a.mT if a.shape[1] <= a.shape[2] else a.mT @ a
+    logarithm = a.new_zeros(len(a), 1, 1)
+    squarings = 36 if a.dtype == torch.float64 else 21
+    for count in range(1, squarings + 1):
+        size = torch.linalg.matrix_norm(gram, keepdim=True).clamp_(min=torch.finfo(a.dtype).tiny)
+        if count == 1:
+            first = size.sqrt()
+        else:
+            logarithm.add_(size.log(), alpha=0.5**count)
+        gram = gram.div_(size) @ gram if count < squarings else gram
+    return (first * logarithm.exp_()).flatten()
 
 
 def _start_block(like: Tensor, size: int, width: int) -> Tensor:
@@ -30,21 +76,21 @@ def krylov_depth(size: int, k: int, tol: float) -> int | None:
 
 def leading_vectors(apply: Callable[[Tensor], Tensor], like: Tensor, k: int, depth: int) -> Tensor:
     """Return k orthonormal vectors near the top eigenvectors of a symmetric operator, by block Lanczos."""
-    basis = block = torch.linalg.qr(_start_block(like, like.shape[1], k)).Q
+    basis = block = _orthonormal(_start_block(like, like.shape[1], k))
     for _ in range(depth - 1):
         block = apply(block)
         for _ in range(2):  # once is not enough in floating point
             block = block - basis @ (basis.mT @ block)
-        block = torch.linalg.qr(block).Q
+        block = _orthonormal(block)
         basis = torch.cat([basis, block], 2)
-    basis = torch.linalg.qr(basis).Q  # a low-rank operator runs out of new directions
+    basis = _orthonormal(basis)  # a low-rank operator runs out of new directions
     return basis @ top_eigenvectors(basis.mT @ apply(basis), k)
 
 
 def top_eigenvectors(symmetric: Tensor, k: int) -> Tensor:
     # Single-precision LAPACK can fail to converge on the repeated zeros of a low-rank matrix.
     wide = symmetric.double() if symmetric.device.type != "mps" else symmetric
-    return torch.linalg.eigh(wide).eigenvectors[..., -k:].to(symmetric.dtype)
+    return decompose(torch.linalg.eigh, wide)[1][..., -k:].to(symmetric.dtype)
 
 
 def leading_factors(a: Tensor, k: int, tol: float) -> tuple[Tensor, Tensor]:
@@ -59,4 +105,5 @@ def leading_factors(a: Tensor, k: int, tol: float) -> tuple[Tensor, Tensor]:
         # The search is bound by memory traffic, and an error in the vectors enters the value squared.
         rough = a.float()
         left = leading_vectors(lambda v: rough @ (v.mT @ rough).mT, rough, k, depth).to(a.dtype)
+    left = left * a.any(2, keepdim=True)  # a row of zeros has only noise in it
     return left, (left.mT @ a).mT

@@ -14,11 +14,21 @@ from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
-from ._linalg import krylov_depth, leading_factors, leading_vectors, top_eigenvectors
+from ._linalg import (
+    decompose,
+    krylov_depth,
+    leading_factors,
+    leading_vectors,
+    singular_values,
+    spectral_norm,
+    svd,
+    top_eigenvectors,
+)
 from ._polar import polar_factor, rough_polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
 from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
+from .precision import full_precision
 from .stacked import Slack, StackedSet, option
 
 
@@ -42,6 +52,7 @@ class _Iterative(StackedSet):
     def _is_exact(self, shape: Sequence[int]) -> bool:
         return self.tol == 0
 
+    @full_precision()
     def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
         if direction.numel() == 0 or self._is_exact(direction.shape):
             return 0.0
@@ -71,6 +82,7 @@ class _LowRankVertices(_Iterative):
         left, right = self._factors(matrices(normalized(direction)))
         return (left @ right.mT).view(direction.shape)
 
+    @full_precision()
     def vertex(self, direction: Tensor) -> Tensor | LowRankVertex:
         if direction.numel() == 0:
             return self.lmo(direction)
@@ -81,7 +93,7 @@ class _LowRankVertices(_Iterative):
 class MatrixBall(NormBall):
     """The matrices whose singular values lie in a ball of vectors."""
 
-    spectral = True
+    spectral, solid = True, False
 
     @property
     @abstractmethod
@@ -92,7 +104,7 @@ class MatrixBall(NormBall):
             raise self._refuse(shape, "at least two dimensions")
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        return self._spectra.norm_stack(torch.linalg.svdvals(matrices(normalized(x)))) * peak(x)
+        return self._spectra.norm_stack(singular_values(matrices(normalized(x)))) * peak(x)
 
     def _error_norm(self, slack: Slack) -> Tensor:
         # Rounding is mostly noise, whose spectrum is flat. What follows a pattern in the matrix adds a
@@ -103,15 +115,20 @@ class MatrixBall(NormBall):
         return self._spectra.norm_stack(flat) + frobenius.clamp(max=self.radius * slack.eps)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        u, sigma, vh = torch.linalg.svd(matrices(normalized(direction)), full_matrices=False)
+        u, sigma, vh = svd(matrices(normalized(direction)))
         # Vectors of the null space are arbitrary, so the answer leaves them out.
         sigma = sigma * (sigma > sigma[:, :1] * torch.finfo(sigma.dtype).eps * 8)
-        return ((u * self._spectra.lmo_stack(sigma)[:, None]) @ vh).view(direction.shape)
+        answer = ((u * self._spectra.lmo_stack(sigma)[:, None]) @ vh).view(direction.shape)
+        return answer.mul_(self.support_stack(direction))  # an SVD leaves noise in rows of zeros
+
+    def support_stack(self, direction: Tensor) -> Tensor:
+        a = matrices(direction)
+        return (a.any(2, keepdim=True).to(a.dtype) * a.any(1, keepdim=True)).view(direction.shape)
 
     def project_stack(self, x: Tensor) -> Tensor:
         if not self.supports("project"):
             raise self._lacks("project")
-        u, sigma, vh = torch.linalg.svd(_finite(x), full_matrices=False)
+        u, sigma, vh = svd(_finite(x))
         kept = self._spectra.project_stack(sigma)
         projected = ((u * kept[:, None]) @ vh).view(x.shape)
         return torch.where(spread((kept == sigma).all(1), x), x, projected)
@@ -140,7 +157,9 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
     def _minimum(self, direction: Tensor) -> Tensor:
         unit = normalized(direction[None])[0]
         gram = unit @ unit.T if unit.shape[0] <= unit.shape[1] else unit.T @ unit  # the top of it is accurate
-        squares = torch.linalg.eigvalsh(gram.to(widest_dtype(gram.device)))[-self._rank(len(gram)) :]
+        squares = decompose(torch.linalg.eigvalsh, gram.to(widest_dtype(gram.device)))[
+            -self._rank(len(gram)) :
+        ]
         return -self.radius * squares.sum().sqrt() * direction.abs().max()
 
 
@@ -219,8 +238,13 @@ class SpectralBall(_Iterative, MatrixBall):
             return super().lmo_stack(direction)
         return polar_factor(matrices(normalized(direction)), self.tol).reshape(direction.shape) * -self.radius
 
+    def norm_stack(self, x: Tensor) -> Tensor:
+        if self.steps is None:
+            return super().norm_stack(x)
+        return spectral_norm(matrices(normalized(x))) * peak(x)
+
     def _minimum(self, direction: Tensor) -> Tensor:
-        return -self.radius * torch.linalg.svdvals(direction).sum()
+        return -self.radius * singular_values(direction).sum()
 
 
 @dataclass(frozen=True, repr=False)
@@ -274,7 +298,7 @@ class Spectrahedron(_LowRankVertices):
         return v, v
 
     def _minimum(self, direction: Tensor) -> Tensor:
-        return self.radius * torch.linalg.eigvalsh(_symmetric(direction))[0]
+        return self.radius * decompose(torch.linalg.eigvalsh, _symmetric(direction))[0]
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         a, error = _finite(x), matrices(slack.error)
@@ -282,12 +306,12 @@ class Spectrahedron(_LowRankVertices):
         trace, trace_error = (each.diagonal(dim1=1, dim2=2).sum(1) for each in (matrices(x), error))
         return (
             (peak(x - a.mT.reshape(x.shape)) <= allowed)
-            & (torch.linalg.eigvalsh(_symmetric(a))[:, 0] >= -allowed)
+            & (decompose(torch.linalg.eigvalsh, _symmetric(a))[:, 0] >= -allowed)
             & ((trace - self.radius).abs() <= allowed + trace_error)
         )
 
     def project_stack(self, x: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(_symmetric(_finite(x)))
+        values, vectors = decompose(torch.linalg.eigh, _symmetric(_finite(x)))
         kept = Simplex(self.radius).project_stack(values)
         return _symmetric((vectors * kept[:, None]) @ vectors.mT).reshape(x.shape)
 

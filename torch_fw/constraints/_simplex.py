@@ -19,6 +19,8 @@ class Simplex(SparseVertices):
     radius: float = 1.0
     equality: bool = option(True)
 
+    at_origin = solid = property(lambda self: not self.equality)  # type: ignore[assignment]
+
     def __post_init__(self) -> None:
         arguments.positive(self, "radius")
         if not isinstance(self.equality, bool):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ._base import Constraint, SparseVertex
 from .numerics import peak, rows, spread, working_dtype
+from .precision import full_precision
 
 
 class Slack(NamedTuple):
@@ -42,6 +43,10 @@ class StackedSet(Constraint):
     spectral = False
     #: Whether each entry is bounded on its own, so that `project` is right in any diagonal metric.
     entrywise = False
+    #: Whether it is centred on the origin, so that `lmo` answers 0 to 0 and members may be scaled down.
+    at_origin = False
+    #: Whether a member stays one when any of its entries moves towards the centre.
+    solid = False
 
     @abstractmethod
     def lmo_stack(self, direction: Tensor) -> Tensor: ...
@@ -62,6 +67,18 @@ class StackedSet(Constraint):
     def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
         """Repair the tensors that lie outside and keep the others."""
         return torch.where(spread(self.contains_stack(x, slack), x), x, self.repair_stack(x))
+
+    def support_stack(self, direction: Tensor) -> Tensor:
+        """Return 1 where the oracle's answer can differ from the centre, and 0 where it cannot."""
+        return (direction != 0).to(direction.dtype) if self.solid else torch.ones_like(direction)
+
+    def approach_stack(self, member: Tensor, target: Tensor) -> Tensor:
+        """Return `target` if it is a member, and otherwise a member on the way there. It needs `usage`."""
+        start, end = self.usage_stack(member), self.usage_stack(target)
+        # Usage is convex, so it stays below the line between its ends.
+        share = spread(((1 - start) / (end - start)).clamp_(0, 1), target)
+        outside = spread((end > 1 + Slack.of(end).rtol / 8) & (end > start), target)
+        return torch.where(outside, member.lerp(target, share), target)
 
     @property
     def limits(self) -> tuple[float, float] | None:
@@ -86,7 +103,7 @@ class StackedSet(Constraint):
         stack = self._stack(x)
         if x.numel() == 0:
             return True
-        with torch.autocast(_autocast_device(x), enabled=False):
+        with full_precision():
             return bool(peak(stack).isfinite()) and bool(self.contains_stack(stack, Slack.of(stack, x.dtype)))
 
     def repair(self, x: Tensor) -> Tensor:
@@ -98,7 +115,8 @@ class StackedSet(Constraint):
         return self._apply(self.project_stack, x)
 
     def usage(self, x: Tensor) -> float:
-        return float(self.usage_stack(self._stack(x))) if x.numel() else 0.0
+        with full_precision():
+            return float(self.usage_stack(self._stack(x))) if x.numel() else 0.0
 
     def _stack(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not x.is_floating_point():
@@ -113,7 +131,7 @@ class StackedSet(Constraint):
         stack = self._stack(x)
         if x.numel() == 0:
             return torch.empty_like(x)
-        with torch.autocast(_autocast_device(x), enabled=False):
+        with full_precision():
             return method(stack).add_(spread(peak(stack) * 0, stack))[0].to(x.dtype)
 
     def _refuse(self, shape: Sequence[int], wanted: str) -> ValueError:
@@ -168,10 +186,6 @@ class HoldsTensors(StackedSet):
 
 def _show(value: object) -> str:
     return f"<tensor of shape {tuple(value.shape)}>" if isinstance(value, Tensor) else repr(value)
-
-
-def _autocast_device(x: Tensor) -> str:
-    return x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
 
 
 def option(default: Any) -> Any:

@@ -18,7 +18,11 @@ def average(
     torch._foreach_add_([state["step"] for state in bucket.states], 1)
     if m:
         torch._foreach_lerp_(m, g, 1 - rule.beta)
-    direction = stack_up(bucket, m or g, scratch)
+    direction = stack_up(bucket, m or g, scratch, copy=rule.nesterov)
+    if rule.nesterov:  # (1 − β)·g + β·m for the corrected m, up to the factor in `corrections`
+        ahead = [each for stack in direction for each in stack.unbind()]
+        weight = (1 - rule.beta) * (1 - rule.beta**bucket.step)
+        torch._foreach_lerp_(ahead, g, weight / (weight + rule.beta))
     if not v:
         return direction, [None] * len(direction)
     if rule.decay != 1:

@@ -1,6 +1,6 @@
 """What our optimizers share: the one `step`, and the contract with PyTorch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,17 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints.precision import full_precision
 from . import _kernel as kernel
 from . import _state_dict
 from ._average import average
 from ._buckets import plan
 from ._check import Checker
 from ._inner_loop import Subproblem
+from ._keywords import check_keywords, warn_of_near_misses
 from ._load import load, store
 from ._move import Record, move
 from ._scratch import Scratch
-from ._settings import Settings
-from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name
+from ._settings import Settings, Task
+from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
 
 
 @dataclass
@@ -34,14 +36,24 @@ class _Memory:
 class FrankWolfeOptimizer(torch.optim.Optimizer):
     """The base of our optimizers. A subclass reads its options, and has an update rule."""
 
-    def __init__(self, params: Any, **defaults: Any) -> None:
+    #: The ranks that divide the dear oracles. Copies and state dicts leave it out.
+    process_group: Any = None
+    _optional = _state_dict.OPTIONAL
+
+    def __init__(self, params: Any, process_group: Any, torch_options: Group, **defaults: Any) -> None:
+        check_keywords(type(self).__name__, torch_options, defaults)
         for name, value in defaults.items():
             check_option(name, value)
+        if process_group is not None and not isinstance(process_group, torch.distributed.ProcessGroup):
+            raise ValueError(
+                f"process_group must be a ProcessGroup of this rank or None, got {process_group!r}"
+            )
+        self.process_group = process_group
         if defaults["constraint"] == REQUIRED:
             del defaults["constraint"]
         else:
             defaults["constraint"] = constraint_of(defaults)
-        super().__init__(params, {**defaults, "format": FORMAT})
+        super().__init__(params, {**plain(defaults), "format": FORMAT})
 
     def _settings(self, group: Group) -> Settings:
         """Read the group's options. Schedulers change them, so this happens at each step."""
@@ -58,9 +70,10 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
             loss = None if closure is None else closure()
         memory, scratch = self._memory, self._memory.scratch
         records: list[Record] = []
-        with torch.no_grad(), torch._C._DisableAutocast():
-            tasks = memory.checker.check(self, scratch)
-            for bucket in plan([kernel.step_in_place(task, scratch, records) for task in tasks]):
+        with torch.no_grad(), full_precision():
+            tasks = self._check()
+            rest = [kernel.step_in_place(task, scratch, records) for task in tasks]
+            for bucket in plan(rest, self.process_group):
                 with scratch:
                     tensors = load(bucket, scratch)
                     if not kernel.step_loaded(bucket, tensors, scratch, records):
@@ -73,6 +86,9 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
             memory.oracle_calls += sum(record.oracle_calls for record in records)
         return loss
 
+    def _check(self) -> list[Task]:
+        return self._memory.checker.check(self, self._memory.scratch)
+
     @cached_property
     def _memory(self) -> _Memory:
         return _Memory()
@@ -84,38 +100,46 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, or raise `ValueError` and leave the optimizer as it was."""
-        group = dict(param_group) if isinstance(param_group, dict) else param_group
+        if not isinstance(param_group, Mapping):
+            raise TypeError(f"a group must be a dict, got {type(param_group).__name__}")
+        group = _state_dict.ParamGroup(param_group)
         if self.param_groups and "param_names" in self.param_groups[0]:
             group.setdefault("param_names", [])  # PyTorch wants names in all groups or none
         super().add_param_group(group)
         index = len(self.param_groups) - 1
         try:
             check_group(group, index, self.defaults)
+            warn_of_near_misses(group, self.defaults, self._memory.checker.warned)
             if group["fused"]:
                 kernel.require(group["params"])
         except Exception:
             self.param_groups.pop()
             raise
-        group["constraint"] = constraint_of(group)
+        group.update({name: plain(group[name]) for name in self.defaults}, constraint=constraint_of(group))
+        for name in self._optional:
+            if name not in param_group and not group.get(name):
+                group.pop(name, None)
         if isinstance(group["lr"], Tensor):
-            group["lr"] = group["lr"].clone()  # schedulers fill it in place
+            group["lr"] = group["lr"].clone()  # schedulers fill it in place, once for each group
         if "param_names" in group:
             group["param_names"] = [parameter_name(group, index, i) for i in range(len(group["params"]))]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with each set as a string, fit for `torch.load(weights_only=True)`."""
-        saved = super().state_dict()
-        return {**saved, "param_groups": [_state_dict.encode(group) for group in saved["param_groups"]]}
+        with self.register_state_dict_post_hook(_state_dict.encode, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load state, options and sets, or raise `ValueError` and leave the optimizer as it was."""
-        saved = _state_dict.decode(state_dict, self)
-        # PyTorch deep-copies the groups, which a user's set may not survive.
-        super().load_state_dict(
-            {**saved, "param_groups": [{**g, "constraint": None} for g in saved["param_groups"]]}
+        loader = _state_dict.Loader()
+        with (
+            self.register_load_state_dict_pre_hook(loader.decode),
+            self.register_load_state_dict_post_hook(loader.install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(
+            {**state, "param_groups": list(map(_state_dict.ParamGroup, state["param_groups"]))}
         )
-        for group, source in zip(self.param_groups, saved["param_groups"], strict=True):
-            group["constraint"] = source["constraint"]
-            for param, key in zip(group["params"], source["params"], strict=True):
-                _state_dict.restore(self.state.get(param, {}), saved["state"].get(key, {}), param)
         self._memory.checker = Checker()

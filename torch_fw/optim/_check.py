@@ -1,95 +1,169 @@
 """The first stage of a step: finds the parameters to move, and refuses before anything has changed."""
 
-import math
-import warnings
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
 from ..constraints.adapter import as_stacked
-from ..constraints.numerics import working_dtype
 from . import _feasibility as feasibility
 from ._buckets import plan
 from ._load import load_weights
+from ._ranks import agree, local
 from ._scratch import Scratch
 from ._settings import Settings, State, Task
-from .options import check_group, check_option, constraint_of, describe
+from ._state import refresh
+from ._warnings import warn
+from .options import Group, check_group, constraint_of, describe
+
+
+def has_values(param: Tensor) -> bool:
+    return not (param.is_meta or isinstance(param, FakeTensor))
+
+
+def _stamp(param: Tensor, state: State) -> tuple[Any, ...]:
+    """Return what changes when weights are written, rebound or moved. Nothing is read from the device."""
+    data = local(param)
+    # An address can be used again once it is freed, so the storage itself is compared.
+    place = weakref.ref(data.untyped_storage()), data.storage_offset(), data.stride(), data.shape
+    return param._version, data._version, place, id(state), len(state)
+
+
+def _rules(constraint: Any, settings: Settings) -> tuple[Any, ...]:
+    """Return what decides the state and the checks: the set, and the options that no scheduler changes."""
+    return constraint, settings.averaging.average, settings.method, settings[4:]
+
+
+class _Left(NamedTuple):
+    """How the last step left a parameter."""
+
+    rules: tuple[Any, ...]
+    stamp: tuple[Any, ...]
+    state: State  # held, so that no other takes its id
 
 
 class Checker:
-    """Remembers where each step left the weights, so that only those changed since are measured again."""
+    """Remembers how each step left the weights, so that only those changed since are measured again."""
 
     def __init__(self) -> None:
-        self._left: dict[int, tuple[Any, int]] = {}
-        self._moving: list[tuple[Tensor, Any]] = []
+        self._left: dict[int, _Left] = {}
+        self._moving: list[tuple[tuple[Any, ...], Task]] = []
         self.diameters: dict[Tensor, float] = {}  # forgotten when a set or a parameter changes
+        self.warned: set[Any] = set()
 
     def check(self, optimizer: Any, scratch: Scratch) -> list[Task]:
         """Return what is to move, and allocate the state of every parameter that has a gradient."""
-        tasks, complaints, self._moving = [], [], []
-        for index, group in enumerate(optimizer.param_groups):
-            options = optimizer._settings(group)
-            if not 0 <= options.lr < math.inf:
-                check_option("lr", options.lr)
-            constraint = constraint_of(group)
-            places = {param: place for place, param in enumerate(group["params"]) if param.grad is not None}
-            new = {param for param in places if self._left.get(id(param)) != (constraint, param._version)}
-            if new:
+        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                f"{type(optimizer).__name__}.step() cannot be captured in a CUDA graph, which would freeze "
+                "its step count and lr: capture the forward and backward passes, and step outside the graph"
+            )
+        groups = optimizer.param_groups
+        settings = [optimizer._settings(group) for group in groups]
+        rules = [_rules(constraint_of(group), each) for group, each in zip(groups, settings, strict=True)]
+        skipped, changed = self._survey(optimizer, rules)
+        tasks, complaints, self._moving = [], {}, []
+        for index, group in enumerate(groups):
+            params = [param for param in group["params"] if id(param) not in skipped]
+            params = list(dict.fromkeys(params)) if len(set(map(id, params))) < len(params) else params
+            constraint = None if rules[index][0] is None else as_stacked(rules[index][0])
+            task = Task(settings[index], constraint, params, [optimizer.state.get(p, {}) for p in params])
+            outside: set[int] = set()
+            if changed and (new := {id(param) for param in params} & changed):
                 check_group(group, index, optimizer.defaults)
                 self.diameters.clear()
-            states = [_complete(optimizer.state.get(param, {}), param, options) for param in places]
-            task = Task(options, None if constraint is None else as_stacked(constraint), [*places], states)
-            outside, far = _outside(_select(task, new), scratch) if new and options.lr else (set(), [])
-            complaints += [f"{describe(group, index, places[p])} lies outside {constraint!r}" for p in far]
-            if far and group["infeasible"] == "raise":
-                raise ValueError(f"{complaints[-len(far)]}; infeasible='repair' would move it inside")
+                _refresh_states(task, new, group, index)
+                outside, far = _outside(_select(task, new), optimizer.process_group, scratch)
+                complaints |= self._complain(far, group, index)
             if outside:
                 tasks.append(_select(task, outside)._replace(repair=True))
-            tasks.append(_select(task, places.keys() - outside) if outside else task)
-            self._moving += [(param, constraint) for param in places if options.lr]
-        for complaint in complaints:
-            warnings.warn(f"{complaint}, and is moved inside", stacklevel=3)
-        for task in tasks:
-            optimizer.state.update(zip(task.params, task.states, strict=True))
+            tasks.append(_select(task, {id(param) for param in params} - outside) if outside else task)
+            self._moving += [(rules[index], task)] if task.settings.lr else []
+        for cause, complaint in complaints.items():
+            if cause not in self.warned:
+                warn(complaint)
+                self.warned.add(cause)
+        for task in [*tasks, *(task for _, task in self._moving)] if changed else ():
+            _commit(task, optimizer.state)
         return [task for task in tasks if task.settings.lr]
 
     def remember(self) -> None:
         """Note the weights as the step has left them."""
-        self._left.update((id(param), (constraint, param._version)) for param, constraint in self._moving)
+        for rules, task in self._moving:
+            for param, state in zip(task.params, task.states, strict=True):
+                self._left[id(param)] = _Left(rules, _stamp(param, state), state)
+
+    def _survey(self, optimizer: Any, rules: list[tuple[Any, ...]]) -> tuple[set[int], set[int]]:
+        """Return the ids of the parameters without a gradient, and of those changed since we left them."""
+        skipped, changed = set(), set()
+        for group, rule in zip(optimizer.param_groups, rules, strict=True):
+            for param in group["params"]:
+                if param.grad is None:
+                    skipped.add(id(param))
+                elif (left := self._left.get(id(param))) is None or (
+                    left.rules != rule or left.stamp != _stamp(param, optimizer.state.get(param, {}))
+                ):
+                    changed.add(id(param))
+        here = set(skipped)
+        agree(optimizer.param_groups, optimizer.process_group, skipped, changed)
+        if skipped != here and "ranks" not in self.warned:
+            self.warned.add("ranks")
+            warn(f"{len(skipped - here)} parameters have no gradient on another rank, so all ranks skip them")
+        return skipped, changed
+
+    def _complain(self, far: set[int], group: Group, index: int) -> dict[Any, str]:
+        """Return a warning for each cause: a parameter's start, a write to it, or any change of a set."""
+        constraint, complaints = constraint_of(group), {}
+        for place, param in enumerate(group["params"]):
+            if id(param) in far:
+                complaint = f"{describe(group, index, place)} lies outside {constraint!r}"
+                if group["infeasible"] == "raise":
+                    raise ValueError(f"{complaint}; infeasible='repair' would move it inside")
+                left = self._left.get(id(param))
+                if left is not None and left.rules[0] != constraint:
+                    ending = ", and is moved inside, as are all weights whenever their set changes"
+                    complaints.setdefault("set", complaint + ending)
+                else:
+                    complaints[id(param), left is None] = f"{complaint}, and is moved inside"
+        return complaints
 
 
-def _select(task: Task, params: set[Tensor]) -> Task:
-    states = [state for param, state in zip(task.params, task.states, strict=True) if param in params]
-    return task._replace(params=[param for param in task.params if param in params], states=states)
+def _select(task: Task, chosen: set[int]) -> Task:
+    states = [state for param, state in zip(task.params, task.states, strict=True) if id(param) in chosen]
+    return task._replace(params=[param for param in task.params if id(param) in chosen], states=states)
 
 
-def _complete(state: State, param: Tensor, settings: Settings) -> State:
-    """Return the state, or a copy with what it lacks."""
-    dtype, missing = working_dtype(param.dtype), {}
-    if "step" not in state:
-        missing["step"] = torch.tensor(0.0, dtype=torch.float32, device="cpu")
-    if "tolerance" not in state and settings.inner_tol == "adaptive":
-        missing["tolerance"] = torch.zeros((), dtype=dtype, device=param.device)
-    if "center" not in state and settings.centered:
-        missing["center"] = param.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
-    residual = "residual" if settings.centered or dtype != param.dtype else None
-    for name in (settings.averaging.average, settings.averaging.squares, residual):
-        if name and name not in state:
-            missing[name] = torch.zeros_like(param, dtype=dtype, memory_format=torch.contiguous_format)
-    return state | missing if missing else state
+def _commit(task: Task, states: dict[Tensor, State]) -> None:
+    """Put the task's states into the optimizer's own dicts, which users may hold on to."""
+    for at, (param, state) in enumerate(zip(task.params, task.states, strict=True)):
+        task.states[at] = live = states[param]
+        if live is not state:
+            live.clear()
+            live.update(state)
 
 
-def _outside(task: Task, scratch: Scratch) -> tuple[set[Tensor], list[Tensor]]:
-    """Return the parameters that lie outside, and those of them that their own rounding does not excuse."""
-    outside, far = set(), set()
-    if task.constraint is not None and task.constraint.supports("contains"):
-        have_values = {p for p in task.params if not (p.is_meta or isinstance(p, FakeTensor))}
-        for bucket in plan([_select(task, have_values)]):
+def _refresh_states(task: Task, new: set[int], group: Group, index: int) -> None:
+    limits = task.constraint and task.constraint.limits
+    for at, param in enumerate(task.params):
+        try:
+            if id(param) in new:
+                task.states[at] = refresh(task.states[at], param, task.settings, limits)
+        except ValueError as error:
+            name = describe(group, index, list(map(id, group["params"])).index(id(param)))
+            raise ValueError(f"{name}: {error}; after resizing it, delete optimizer.state[param]") from None
+
+
+def _outside(task: Task, process_group: Any, scratch: Scratch) -> tuple[set[int], set[int]]:
+    """Return the ids of the parameters outside, and of those that their own rounding does not excuse."""
+    outside: set[int] = set()
+    far: set[int] = set()
+    if task.settings.lr and task.constraint is not None and task.constraint.supports("contains"):
+        for bucket in plan([_select(task, {id(p) for p in task.params if has_values(p)})], process_group):
             with scratch:
                 x, _, stored = load_weights(bucket, scratch)
                 if found := feasibility.outside(bucket, x, x, x[0].dtype):
-                    outside.update(found)
-                    far.update(feasibility.outside(bucket, x, stored, bucket.params[0].dtype))
-    return outside, [param for param in task.params if param in far]
+                    outside.update(map(id, found))
+                    far.update(map(id, feasibility.outside(bucket, x, stored, bucket.params[0].dtype)))
+    return outside, far

@@ -12,37 +12,51 @@ from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ._inner_loop import Iterate
+from ._warnings import warn
+
+_WIDTH = 1024
 
 
-def _offset(y: Tensor, r: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return y - torch.where(r > 0, lower, torch.where(r < 0, upper, (lower + upper) / 2))
+def _offset(y: Tensor, r: Tensor, box: Tensor) -> Tensor:
+    return y - torch.where(r > 0, box[0], torch.where(r < 0, box[1], box[2] * y))
 
 
-def _sums(y: Tensor, r: Tensor, h: Tensor | None, lower: Tensor, upper: Tensor) -> list[Tensor]:
-    d = _offset(y, r, lower, upper)
-    return [(r * d).sum(0, keepdim=True), (d * d if h is None else d * d * h).sum(0, keepdim=True)]
+def _sums(y: Tensor, r: Tensor, h: Tensor | None, box: Tensor) -> list[Tensor]:
+    d = _offset(y, r, box)
+    return [_total(r * d), _total(d * d if h is None else d * d * h)]
 
 
-def _move(y: Tensor, r: Tensor, h: Tensor | None, lower: Tensor, upper: Tensor, steps: Tensor) -> None:
-    d = _offset(y, r, lower, upper)
-    y.copy_(torch.clamp(y - steps[0] * d, lower, upper))
+def _move(y: Tensor, r: Tensor, h: Tensor | None, box: Tensor, steps: Tensor) -> None:
+    d = _offset(y, r, box)
+    y.copy_(torch.clamp(y - steps[0] * d, box[0], box[1]))
     if len(steps) > 1:
         r.sub_(steps[1] * (d if h is None else d * h))
+
+
+def _total(entries: Tensor) -> Tensor:
+    """Add up in two stages of a fixed width, so that the first tensor's size does not choose the split."""
+    padded = torch.nn.functional.pad(entries, (0, -entries.shape[0] % _WIDTH))
+    return padded.view(-1, _WIDTH).sum(1).sum(0, keepdim=True)
 
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = torch.compile(function, dynamic=True, fullgraph=True)
+    exhausted = False
 
     def call(*tensors: Tensor | None) -> Any:
-        if is_in_torch_dispatch_mode():  # a profiler or a FLOP counter is watching, which Dynamo refuses
-            return function(*tensors)
-        # `.data` hides that a tensor is a view, whose base and offset would be guarded on.
-        try:
-            return compiled(*(None if tensor is None else tensor.data for tensor in tensors))
-        except torch._dynamo.exc.BackendCompilerFailed as error:
-            needs = "torch.compile, with Triton on a GPU or a C++ compiler on a CPU"
-            raise RuntimeError(f"fused=True needs {needs}; fused=False needs neither") from error
+        nonlocal exhausted
+        # Dynamo refuses to run while a profiler or a FLOP counter is watching.
+        if not (exhausted or is_in_torch_dispatch_mode()):
+            try:
+                # `.data` hides that a tensor is a view, whose base and offset would be guarded on.
+                return compiled(*(None if tensor is None else tensor.data for tensor in tensors))
+            except Exception as error:  # compiling comes first, so nothing has been written
+                if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
+                    raise
+                exhausted = True
+                warn(f"fused=True falls back to slower code, as torch.compile failed: {error!r:.300}")
+        return function(*tensors)
 
     return call
 
@@ -52,10 +66,9 @@ class CompiledIterate(Iterate):
 
     @functools.cached_property
     def _operands(self) -> list[Any]:
-        return [
-            None if self.h is None else self.h[0],
-            *(self.y.new_full((), end) for end in self.constraint.limits),
-        ]
+        """Return H, and the box: its two ends, and the share of y that a vertex has where r is 0."""
+        box = [self.y.new_full((), value) for value in (*self.constraint.limits, self.freezes)]
+        return [None if self.h is None else self.h[0], torch.stack(box)]
 
     def sums(self) -> list[Tensor]:
         return _compiled(_sums)(self.y[0], self.r[0], *self._operands)

@@ -21,6 +21,13 @@ def outside(bucket: Bucket, x: list[Tensor], stored: list[Tensor], dtype: torch.
     return [param for param, count in zip(bucket.params, torch.cat(counts).tolist(), strict=True) if count]
 
 
+def usage(bucket: Bucket, x: list[Tensor]) -> list[float]:
+    """Return the share of the radius that each parameter uses."""
+    filled = bucket.on_whole(lambda constraint, x: spread(constraint.usage_stack(x), x).expand_as(x), x)
+    sums = torch.cat(bucket.total([rows(each).sum(1) for each in filled])).tolist()
+    return [total / param.numel() for param, total in zip(bucket.params, sums, strict=True)]
+
+
 def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
     """Repair the weights that lie outside by more than `share` of the tolerance."""
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.numerics import rows
+from ._idle import freezes, keep_where_nonzero, supports
 from ._scratch import SMALL, Scratch
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ class Iterate:
         self.constraint, self.scratch = constraint, scratch
         self.y, self.r, self.h = rows(x), rows(m), None if h is None else rows(h)
         self.vertex = self.y  # the loop puts lmo(r) here
+        self.freezes = False
         self._buffers: dict[str, Tensor] = {}
 
     def buffer(self, name: str) -> Tensor:
@@ -66,15 +68,17 @@ class Iterate:
     def sums(self) -> list[Tensor]:
         """Return this rank's share of the gap and the curvature."""
         self.d = self.hd = self.offset()
+        if self.freezes:  # where r is 0 every value is as good, so the vertex takes y's own
+            keep_where_nonzero(self.d, self.r, out=self.d)
         if self.h is not None:
             self.hd = torch.mul(self.h, self.d, out=self.buffer("hd"))
         return [dot(self.r, self.d, self.buffer), dot(self.d, self.hd, self.buffer)]
 
     def move(self, step: Tensor, step_over_lr: Tensor | None) -> None:
         """Do y += step·(s − y), and keep r = m + H(y − x)/lr unless this is the last step."""
-        self.y.addcmul_(self.d, step, value=-1)
         if step_over_lr is not None:
             self.r = torch.addcmul(self.r, self.hd, step_over_lr, value=-1, out=self.buffer("r"))
+        self.y.addcmul_(self.d, step, value=-1)
 
     def finish(self) -> None:
         """Leave y in the subproblem's x."""
@@ -87,6 +91,8 @@ class InnerLoop:
         self.problem, self.oracle_calls = problem, 0
         given = zip(problem.bucket.stacks, problem.x, problem.m, problem.h, strict=True)
         self.iterates = [iterate(stack.constraint, x, m, h, problem.scratch) for stack, x, m, h in given]
+        for each in self.iterates:
+            each.freezes = freezes(problem.bucket.constraint, problem.bucket.settings)
         self.sizes = [x.shape[0] for x in problem.x]
         self.going = list(range(len(self.sizes)))
         self._sums: dict[int, list[Tensor]] = {}
@@ -109,7 +115,7 @@ class InnerLoop:
     def move(self, step: Tensor, active: Tensor, last: bool) -> None:
         """Do y += min(1, step)·(s − y) for the active parameters."""
         # Adding 0·gap turns a non-finite gradient into a NaN step, where the cap would have hidden it.
-        self.advance(torch.where(active, step.clamp_(max=1), 0).add_(self.gap * 0)[:, None], last)
+        self.advance(torch.where(active, step.clamp_(max=1), 0).add_(self.gap, alpha=0)[:, None], last)
 
     def advance(self, step: Tensor, last: bool) -> None:
         steps = self.by_stack(step)
@@ -136,11 +142,17 @@ class InnerLoop:
 class OracleLoop(InnerLoop):
     """The plain loop, which asks the sets for their vertices. Only the oracle sees whole tensors."""
 
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        self.supports = supports(problem)
+
     def sums(self) -> list[Tensor]:
         bucket, going = self.problem.bucket, self.going
         if len(going) < len(bucket.stacks):
             bucket = replace(bucket, stacks=[bucket.stacks[index] for index in going])
         directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in going]
+        if self.supports:
+            directions = [r * self.supports[index] for index, r in zip(going, directions, strict=True)]
         vertices = bucket.on_whole(lambda constraint, r: constraint.lmo_stack(r), directions)
         for index, vertex in zip(going, vertices, strict=True):
             self.iterates[index].vertex = rows(vertex)

@@ -12,7 +12,7 @@
 enum Method : int64_t { kSliding, kProjection, kByGradient, kByDiameter, kByLr };
 
 struct Options {  // keep in step with _Options in _kernel.py
-  double lower, upper, lr, beta, decay, weight, eps, inner_tol, sign;
+  double lower, upper, lr, beta, decay, weight, eps, inner_tol, sign, keep, idle;
   int64_t method, cap, threads, is_double;
 };
 
@@ -57,7 +57,7 @@ template <class Pass> Sums over_chunks(int64_t size, int64_t threads, Pass pass)
 template <class T, bool Momentum, bool Metric> struct Step {
   T *x, *m, *v, *kept_h;  // H is kept, since a square root in every pass costs more than reading it
   const T *g, *r0;  // r0, times r0_sign, is the subproblem's gradient at x
-  T sign, r0_sign, lower, upper, middle, half, blend, decay, weight, eps;
+  T sign, r0_sign, lower, upper, middle, half, blend, decay, weight, eps, idle;
   T step[kReplay], step_over_lr[kReplay];
 
   T metric(T squares) const {
@@ -65,7 +65,8 @@ template <class T, bool Momentum, bool Metric> struct Step {
     return h > most ? most : h;
   }
   // y - lmo(r). The passes are bound by the length of this chain, and copysign makes it the shortest.
-  T offset(T y, T r) const { return (y - middle) + (r != 0 ? std::copysign(half, r) : T(0)); }
+  // Where r is 0 any value is a vertex's: `idle` is 1 to take 0, and 0 to leave the entry where it is.
+  T offset(T y, T r) const { return r != 0 ? (y - middle) + std::copysign(half, r) : idle * y; }
   T clamp(T y) const { return std::min(std::max(y, lower), upper); }  // keeps NaN
 
   // Updates the averages of entry i, and gives m and H.
@@ -126,6 +127,13 @@ template <class T, bool Momentum, bool Metric> struct Step {
     return {};
   }
 
+  Sums shrink(int64_t begin, int64_t end, T keep) const {  // weight decay
+    const Step s = *this;
+#pragma omp simd
+    for (int64_t i = begin; i < end; ++i) s.x[i] = s.clamp(keep * s.x[i]);
+    return {};
+  }
+
   Sums project(int64_t begin, int64_t end, T lr) const {
     const Step s = *this;
     T poison = 0;
@@ -163,9 +171,10 @@ int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
   if (Metric) scratch += slot.size;
   s.sign = o.sign, s.r0 = Momentum ? s.m : s.g, s.r0_sign = Momentum ? 1 : o.sign;
   s.lower = o.lower, s.upper = o.upper, s.middle = (o.lower + o.upper) / 2, s.half = (o.upper - o.lower) / 2;
-  s.blend = 1 - o.beta, s.decay = o.decay, s.weight = o.weight, s.eps = o.eps * root;
+  s.blend = 1 - o.beta, s.decay = o.decay, s.weight = o.weight, s.eps = o.eps * root, s.idle = o.idle;
   auto pass = [&](auto body) { return over_chunks(slot.size, o.threads, body); };
 
+  if (o.keep != 1) pass([&](int64_t a, int64_t b) { return s.shrink(a, b, o.keep); });
   if (o.method == kProjection) {
     if (pass([&](int64_t a, int64_t b) { return s.project(a, b, lr); }).gap != 0)
       std::fill(s.x, s.x + slot.size, std::numeric_limits<T>::quiet_NaN());

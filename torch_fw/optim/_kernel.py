@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import native
 from ._buckets import Bucket
+from ._idle import freezes
 from ._load import Tensors
 from ._move import Record
 from ._scratch import Scratch
@@ -26,7 +27,7 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 class _Options(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_double) for name in ("lower", "upper", "lr", "beta", "decay", "weight", "eps")),
-        *((name, ctypes.c_double) for name in ("inner_tol", "sign")),
+        *((name, ctypes.c_double) for name in ("inner_tol", "sign", "keep", "idle")),
         *((name, ctypes.c_int64) for name in ("method", "cap", "threads", "is_double")),
     ]
 
@@ -84,8 +85,9 @@ def step_loaded(bucket: Bucket, tensors: Tensors, scratch: Scratch, records: lis
 
 
 def _takes(work: Task | Bucket) -> bool:
-    wanted = work.settings.fused and not work.repair and kernel_serves(torch.device("cpu"))
-    return wanted and shortcut_for(work.constraint).kernel
+    settings = work.settings
+    wanted = settings.fused and not (work.repair or settings.averaging.nesterov)
+    return wanted and kernel_serves(torch.device("cpu")) and shortcut_for(work.constraint).kernel
 
 
 def _state_names(settings: Settings) -> list[str | None]:
@@ -125,7 +127,7 @@ def _call(
         *work.constraint.limits,
         *(settings.lr, averaging.beta, averaging.decay, averaging.weight, averaging.eps),
         0 if settings.inner_tol == "adaptive" else settings.inner_tol,
-        -1 if negate else 1,
+        *(-1 if negate else 1, settings.keep, not freezes(work.constraint, settings)),
         *(_METHODS[settings.method], settings.max_inner_steps, torch.get_num_threads()),
         dtype == torch.float64,
     )

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ..constraints.numerics import divide, lp_norm, rows, spread, widest_dtype
+from ._idle import keep_where_nonzero
 from ._inner_loop import InnerLoop, Iterate, Subproblem
 from ._scratch import Scratch
 
 if TYPE_CHECKING:
     from ._buckets import Bucket
+
+_CACHED = 2**16  # entries of a piece that stays in a CPU's cache
 
 
 def _gram(r: Tensor, y: Tensor, h: Tensor | None, by_blas: bool) -> Tensor:
@@ -22,7 +25,7 @@ def _gram(r: Tensor, y: Tensor, h: Tensor | None, by_blas: bool) -> Tensor:
     They are in double precision, since it is their differences that count.
     """
     # Pieces bound the memory of the wide copies. On a CPU they stay in cache; a GPU wants few of them.
-    count, length = r.shape[0], max(1, min(r.shape[1], (2**16 if by_blas else 3 * 2**22) // r.shape[0]))
+    count, length = r.shape[0], max(1, min(r.shape[1], (_CACHED if by_blas else 3 * 2**22) // r.shape[0]))
     room = r.new_empty((count, 4 if by_blas and h is not None else 2, length), dtype=widest_dtype(r.device))
     found = []
     for start in range(0, max(1, r.shape[1]), length):
@@ -101,9 +104,15 @@ class PlaneLoop(InnerLoop):
         first, second = self.plane.y.unbind(1)
         of_m = divide(second, self.across)
         of_x = divide(first - self.length - of_m * self.along, self.length)
-        shares = self.by_stack(torch.stack([of_x, of_m], 1).to(self.problem.x[0].dtype))
+        # An entry without a gradient is only scaled, and the scale is kept within ±1 so that it never grows.
+        of_all = of_x.clamp(-2, 0)
+        shares = self.by_stack(torch.stack([of_all, of_x - of_all, of_m], 1).to(self.problem.x[0].dtype))
         for each, share in zip(self.iterates, shares, strict=True):
-            each.y.addcmul_(each.y, share[:, :1]).addcmul_(each.r, share[:, 1:])
+            length = _CACHED if each.y.is_cpu else max(1, each.y.shape[1])
+            factors, room = share.split(1, 1), each.scratch.take_like(each.y[:, :length])
+            for y, m in zip(each.y.split(length, 1), each.r.split(length, 1), strict=True):
+                moved = keep_where_nonzero(y, m, out=room[:, : y.shape[1]])
+                y.addcmul_(y, factors[0]).addcmul_(moved, factors[1]).addcmul_(m, factors[2])
 
 
 def adjust_by_norm(bucket: Bucket, function: Callable[..., Tensor], stacks: list[Tensor]) -> None:

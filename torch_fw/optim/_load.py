@@ -50,19 +50,21 @@ def store(bucket: Bucket, tensors: Tensors) -> None:
     for stack, x, center in zip(bucket.stacks, tensors.x, tensors.centers, strict=True):
         weights = [local(param) for param in stack.params]
         if _rounds(bucket):
-            x, residual = _round(x, center, weights[0].dtype, stack.constraint and stack.constraint.limits)
+            x, residual = round_weights(
+                x, center, weights[0].dtype, stack.constraint and stack.constraint.limits
+            )
             torch._foreach_copy_([local(state["residual"]) for state in stack.states], residual.unbind())
         if _rounds(bucket) or not _is_view(weights):
             torch._foreach_copy_(weights, x.unbind())
 
 
-def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch) -> list[Tensor]:
+def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch, copy: bool = False) -> list[Tensor]:
     """Arrange one tensor for each parameter into the bucket's stacks, as views where that is possible."""
     stacks, start = [], 0
     for stack in bucket.stacks:
         members = tensors[start : (start := start + len(stack.params))]
         first = members[0]
-        if _is_view(members):
+        if _is_view(members) and not copy:
             stacks.append(first.detach()[None])
         else:
             stacks.append(
@@ -97,7 +99,7 @@ def _gradient(param: Tensor, bucket: Bucket, scratch: Scratch) -> Tensor:
     return grad.neg_() if negate else grad
 
 
-def _round(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:
+def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:
     """Return the weights in `dtype`, and what that rounding lost."""
 
     def seen(weights: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..constraints import Constraint
 from ..constraints.numerics import working_dtype
 from ._ranks import whole
+from ._state import has_center
 from .options import constraint_of, parameter_name
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
@@ -25,7 +26,7 @@ class ParameterReport:
     constraint: Constraint | None
     #: The share of the radius in use; 1 − usage is the relative distance to the boundary.
     usage: float | None
-    #: The share of entries below 1% of the largest.
+    #: The share of entries below 1% of the largest, zero or not. The table calls it "small".
     sparsity: float
     #: For a matrix set, the number of singular values above 1% of the largest.
     rank: int | None
@@ -33,18 +34,33 @@ class ParameterReport:
     gap: float | None
     #: The moves that the last step made.
     inner_steps: int | None
+    #: The share of entries that are exactly zero. Training leaves few; `prune` makes them.
+    zeros: float = 0.0
+    #: What `SpectralFW` takes it for.
+    role: str | None = None
 
 
 class Report(tuple[ParameterReport, ...]):
     """A tuple of `ParameterReport`s that prints as a table."""
 
     def __repr__(self) -> str:
-        formats = {"usage": ".1%", "sparsity": ".1%", "rank": "d", "gap": ".3g", "inner_steps": "d"}
-        table = [["name", "shape", "set", *formats]]
+        formats = {
+            "usage": ".1%",
+            "zeros": ".1%",
+            "sparsity": ".1%",
+            "rank": "d",
+            "gap": ".3g",
+            "inner_steps": "d",
+        }
+        table = [["name", "shape", "role", "set", *(name.replace("sparsity", "small") for name in formats)]]
         for row in self:
             figures = [(getattr(row, name), form) for name, form in formats.items()]
             cells = ["-" if value is None else format(value, form) for value, form in figures]
-            table.append([row.name, "×".join(map(str, row.shape)), repr(row.constraint), *cells])
+            table.append(
+                [row.name, "×".join(map(str, row.shape)), row.role or "", repr(row.constraint), *cells]
+            )
+        if not any(row.role for row in self):
+            table = [line[:2] + line[3:] for line in table]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
@@ -69,16 +85,18 @@ def report(optimizer: torch.optim.Optimizer) -> Report:
     for group_index, group in enumerate(inner.param_groups):
         constraint = constraint_of(group)
         for index, param in enumerate(group["params"]):
-            x = whole(param).to(working_dtype(param.dtype))
+            x, state = whole(param).to(working_dtype(param.dtype)), inner.state.get(param, {})
             if group["centered"]:
-                x = x - whole(inner.state.get(param, {}).get("center", param))
+                x = x - (whole(state["center"]).to(x) if has_center(state) else x)
             usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
             rank = None
             if getattr(constraint, "spectral", False) and x.isfinite().all():
-                rank = _count_large(torch.linalg.svdvals(x.flatten(1)))
+                rank = _count_large(torch.linalg.svdvals(x.flatten(1).cpu() if x.is_mps else x.flatten(1)))
             sparsity = 1 - _count_large(x) / max(1, x.numel())
             name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
-            found.append(ParameterReport(name, tuple(x.shape), constraint, usage, sparsity, rank, *step))
+            zeros = 1 - int(x.count_nonzero()) / max(1, x.numel())
+            figures = (usage, sparsity, rank, *step, zeros, group.get("role") if "unit" in group else None)
+            found.append(ParameterReport(name, tuple(x.shape), constraint, *figures))
     return Report(found)
 
 

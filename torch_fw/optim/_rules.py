@@ -12,7 +12,11 @@ from torch import Tensor
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
 from ._ranks import whole
+from ._warnings import warn
 from .options import Group
+
+#: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.
+_TINY = 5e-4
 
 Match = str | Callable[[str, Tensor], bool]
 
@@ -70,7 +74,13 @@ class Rule:
             if self.diameter is not None:
                 factor = self.diameter / (self.constraint.diameter(param.shape) or math.inf)
             elif self.relative is not None:
-                factor = self.relative * self.constraint.usage(whole(param.detach()).cpu().double())
+                weights = whole(param.detach()).cpu().double()
+                factor = self.relative * self.constraint.usage(weights)
+                if factor and (size := float(weights.square().mean().sqrt())) < _TINY:
+                    warn(
+                        f"parameter {name} starts with entries of about {size:.1g}, so relative="
+                        f"{self.relative} leaves it almost no room: give it an earlier rule of its own"
+                    )
             return as_stacked(self.constraint).scaled(factor) if factor else self.constraint
         except ValueError as error:
             raise ValueError(f"parameter {name} of shape {tuple(param.shape)}: {error}") from None

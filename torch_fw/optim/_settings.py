@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..constraints.stacked import StackedSet
-from .options import Group
+from .options import Group, check_option
 
 State = dict[str, Any]
 
@@ -26,20 +26,25 @@ class Averaging(NamedTuple):
     decay: float = 1.0
     weight: float = 1.0
     eps: float = 0.0
+    nesterov: bool = False
 
     @staticmethod
-    def momentum(beta: float) -> Averaging:
-        return Averaging("momentum_buffer" if beta else None, float(beta))
+    def momentum(beta: float, nesterov: bool = False) -> Averaging:
+        return Averaging("momentum_buffer" if beta else None, float(beta), nesterov=bool(nesterov and beta))
 
     def corrections(self, t: int) -> tuple[float, float]:
-        """Return Adam's bias at step t, of m and of √v. A plain sum of squares has none."""
-        return 1 - self.beta**t, math.sqrt(1 - self.decay**t) if self.decay < 1 else 1.0
+        """Return the bias at step t of the direction, and of √v. A plain sum of squares has none."""
+        bias = 1 - self.beta**t
+        if self.nesterov:
+            bias /= (1 - self.beta) * bias + self.beta
+        return bias, math.sqrt(1 - self.decay**t) if self.decay < 1 else 1.0
 
 
 class Settings(NamedTuple):
     """A group's options for one step. Parameters with equal settings can step together."""
 
     lr: float
+    keep: float  # the share of the weights that weight decay leaves
     averaging: Averaging
     method: str | None  # the value of `rescale` or `subproblem`
     max_inner_steps: int
@@ -55,8 +60,12 @@ class Settings(NamedTuple):
 
     @staticmethod
     def of(group: Group, averaging: Averaging, method: str | None, cap: int = 1, tol: Any = 0) -> Settings:
+        lr, decay = float(group["lr"]), float(group.get("weight_decay", 0))
+        if not (0 <= lr < math.inf and 0 <= decay < math.inf and 0 <= averaging.beta < 1):
+            for name in ("lr", "weight_decay", "momentum", "betas"):
+                check_option(name, group.get(name, (0, 0) if name == "betas" else 0))
         flags = group["maximize"], group["centered"], group["fused"]
-        return Settings(float(group["lr"]), averaging, method, cap, tol, *flags)
+        return Settings(lr, max(0.0, 1 - lr * decay), averaging, method, cap, tol, *flags)
 
 
 class Task(NamedTuple):

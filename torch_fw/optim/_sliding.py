@@ -1,5 +1,7 @@
 """The optimizers that spend one gradient on an inner Frank-Wolfe loop."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -96,16 +98,19 @@ class DCFW(SlidingOptimizer):
         fused: bool = False,
         infeasible: str = "repair",
         centered: bool = False,
+        weight_decay: float = 0.0,
+        process_group: Any = None,
+        **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, lr=lr, constraint=constraint, momentum=momentum, max_inner_steps=max_inner_steps,
-            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
-            centered=centered,
+            params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
+            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
+            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
         )  # fmt: skip
 
 
 class AdamFW(SlidingOptimizer):
-    """The inner loop in Adam's metric H = √v̂ + eps. With no set it is `torch.optim.Adam`.
+    """The inner loop in Adam's metric H = √v̂ + eps. With no set it is `torch.optim.AdamW`.
 
     `betas` and `eps` are Adam's, and the other options those of `DCFW`. `subproblem="projection"` needs a
     box.
@@ -126,11 +131,14 @@ class AdamFW(SlidingOptimizer):
         fused: bool = False,
         infeasible: str = "repair",
         centered: bool = False,
+        weight_decay: float = 0.0,
+        process_group: Any = None,
+        **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, lr=lr, constraint=constraint, betas=betas, eps=eps, max_inner_steps=max_inner_steps,
-            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
-            centered=centered,
+            params, process_group, torch_options, lr=lr, constraint=constraint, betas=betas, eps=eps,
+            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
+            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
         )  # fmt: skip
 
     def _averaging(self, group: Group) -> Averaging:
@@ -159,11 +167,14 @@ class AdagradFW(SlidingOptimizer):
         fused: bool = False,
         infeasible: str = "repair",
         centered: bool = False,
+        weight_decay: float = 0.0,
+        process_group: Any = None,
+        **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, lr=lr, constraint=constraint, eps=eps, max_inner_steps=max_inner_steps,
-            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, fused=fused, infeasible=infeasible,
-            centered=centered,
+            params, process_group, torch_options, lr=lr, constraint=constraint, eps=eps,
+            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
+            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
         )  # fmt: skip
 
     def _averaging(self, group: Group) -> Averaging:

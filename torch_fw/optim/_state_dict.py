@@ -1,68 +1,122 @@
-"""State dicts that hold only tensors and plain values, and come back exactly as they were."""
+"""State dicts that hold only tensors and plain values, and come back exactly as they were.
 
+It runs as the hooks nearest to PyTorch's own code, so the user's hooks work as in `torch.optim`.
+"""
+
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from ..constraints.numerics import working_dtype
 from ..constraints.text import catalogue, to_text
-from ._settings import State
-from .options import FORMAT, Group, check_group, constraint_of, describe
+from ._settings import State, step_count
+from ._state import complete, conform, has_center
+from ._warnings import warn
+from .options import FORMAT, Group, check_group, constraint_of, describe, plain
 
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
 LIVE = "<live>"
-
-_SCALARS = ("step", "tolerance")
+#: Options that a group holds only when they are on. A distributed checkpoint must have every key of the
+#: optimizer that loads it, and those from before these options have neither.
+OPTIONAL = {"weight_decay": 0.0, "nesterov": False}
 
 # ZeroRedundancyOptimizer saves its groups as they are, sets included. Ours are plain records.
 torch.serialization.add_safe_globals(list(catalogue().values()))
 
 
-def encode(group: Group) -> Group:
-    constraint = constraint_of(group)
-    text = None if constraint is None else to_text(constraint) or LIVE
-    return {**{name: _plain(value) for name, value in group.items()}, "constraint": text}
+class ParamGroup(dict[str, Any]):
+    """A group whose `OPTIONAL` options read as off when it does not hold them."""
+
+    def __missing__(self, key: str) -> Any:
+        return OPTIONAL[key]
 
 
-def _plain(value: Any) -> Any:
-    """Turn NumPy scalars, which sweeps and schedulers bring in, into numbers that load safely."""
-    if type(value) in (tuple, list):
-        return type(value)(map(_plain, value))
-    return value.tolist() if type(value).__module__ == "numpy" else value
+def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
+    groups, state = [], dict(saved["state"])
+    # A distributed checkpoint loads only into entries that exist, so a centre always has one.
+    needs_all = not optimizer.state and any(group["centered"] for group in optimizer.param_groups)
+    for group, live in zip(saved["param_groups"], optimizer.param_groups, strict=True):
+        constraint = constraint_of(group)
+        groups.append(
+            {**plain(group), "constraint": None if constraint is None else to_text(constraint) or LIVE}
+        )
+        for key, param in zip(group["params"], live["params"], strict=True):
+            if (
+                (needs_all or live["centered"])
+                and not is_lazy(param)
+                and (param.requires_grad or key in state)
+            ):
+                state[key] = complete(state.get(key, {}), param, optimizer._settings(live))
+    return {**saved, "state": state, "param_groups": groups}
 
 
-def decode(saved: dict[str, Any], optimizer: torch.optim.Optimizer) -> dict[str, Any]:
-    """Check all of a state dict before any of it is loaded, and return it with live sets."""
-    if len(saved["param_groups"]) != len(optimizer.param_groups):
-        counts = f"{len(saved['param_groups'])} groups, the optimizer {len(optimizer.param_groups)}"
-        raise ValueError(f"the state dict has {counts}")
-    groups = []
-    for index, (group, live) in enumerate(zip(saved["param_groups"], optimizer.param_groups, strict=True)):
-        version = group.get("format")
-        if isinstance(version, int) and version > FORMAT:
-            raise ValueError(f"the state dict has format {version}, newer than {FORMAT}: upgrade torch_fw")
-        if missing := sorted(optimizer.defaults.keys() - group.keys() - {"differentiable"}):
-            raise ValueError(f"the state dict is not from {type(optimizer).__name__}: it lacks {missing}")
-        if len(group["params"]) != len(live["params"]):
-            counts = f"{len(group['params'])} parameters, the optimizer's {len(live['params'])}"
-            raise ValueError(f"group {index} of the state dict has {counts}")
-        group = {**group, "constraint": constraint_of(live if group["constraint"] == LIVE else group)}
-        check_group({**live, **group, "params": live["params"]}, index, optimizer.defaults)
-        for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
-            for name, value in saved["state"].get(key, {}).items():
-                if name not in _SCALARS and isinstance(value, Tensor) and value.shape != param.shape:
-                    raise ValueError(f"{describe(live, index, place)}: {name} has shape {tuple(value.shape)}")
-        groups.append(group)
-    return {**saved, "param_groups": groups}
+class Loader:
+    """Does all that can fail before PyTorch changes anything, and puts the result in place after it has."""
+
+    def __init__(self) -> None:
+        self._constraints: list[Any] = []
+        self._state: dict[Tensor, State] = {}
+
+    def decode(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
+        if missing := sorted({"state", "param_groups"} - saved.keys()):
+            raise ValueError(f"an optimizer's state dict has {missing}, got the keys {list(saved)[:5]}")
+        if len(saved["param_groups"]) != len(optimizer.param_groups):
+            counts = f"{len(saved['param_groups'])} groups, the optimizer {len(optimizer.param_groups)}"
+            raise ValueError(f"the state dict has {counts}")
+        groups, others = [], dict(saved["state"])
+        for index, live in enumerate(optimizer.param_groups):
+            group = _decode_group(saved["param_groups"][index], index, optimizer)
+            for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
+                name, state = describe(live, index, place), saved["state"].get(key, {})
+                if group["centered"]:
+                    _check_center(name, key, param, state, optimizer.state.get(param, {}))
+                if others.pop(key, None) is not None:
+                    self._state[param] = _decode_state(name, state, param)
+            # PyTorch would cast the state to the parameters' dtype, and deep-copy a user's set.
+            self._constraints.append(group["constraint"])
+            groups.append({**group, "constraint": None})
+        return {**saved, "state": others, "param_groups": groups}
+
+    def install(self, optimizer: Any) -> None:
+        for group, constraint in zip(optimizer.param_groups, self._constraints, strict=True):
+            group["constraint"] = constraint
+        optimizer.state.update(self._state)
 
 
-def restore(state: State, saved: State, param: Tensor) -> None:
-    """Undo PyTorch's cast of the state to the parameter's dtype, and share no memory with the source."""
-    dtype = working_dtype(param.dtype)
-    for name, value in state.items():
-        if name == "step":
-            state[name] = torch.tensor(float(value), dtype=torch.float32, device="cpu")
-        elif isinstance(value, Tensor):
-            source = saved.get(name, value) if dtype != param.dtype else value
-            state[name] = source.to(value.device, dtype, copy=True, memory_format=torch.contiguous_format)
+def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
+    live, version = optimizer.param_groups[index], group.get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(f"the state dict has format {version}, newer than {FORMAT}: upgrade torch_fw")
+    wanted = {*optimizer.defaults, "constraint", "params"} - {"differentiable", *OPTIONAL}
+    if missing := sorted(wanted - group.keys()):
+        raise ValueError(f"the state dict is not from {type(optimizer).__name__}: it lacks {missing}")
+    if len(group["params"]) != len(live["params"]):
+        counts = f"{len(group['params'])} parameters, the optimizer's {len(live['params'])}"
+        raise ValueError(f"group {index} of the state dict has {counts}")
+    group = {**plain(group), "constraint": constraint_of(live if group["constraint"] == LIVE else group)}
+    check_group({**live, **group, "params": live["params"]}, index, optimizer.defaults)
+    return group
+
+
+def _decode_state(name: str, state: State, param: Tensor) -> State:
+    """Return a parameter's state, sharing no memory with the source."""
+    try:
+        own = conform(state, param, copy=True)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    return {key: copy.deepcopy(value) if value is state[key] else value for key, value in own.items()}
+
+
+def _check_center(name: str, key: Any, param: Tensor, saved: State, live: State) -> None:
+    if "center" in saved:
+        return
+    # Keys that are names come from a distributed checkpoint, which drops what it finds no entry for.
+    if step_count(saved) if "step" in saved else isinstance(key, str) and param.requires_grad:
+        raise ValueError(
+            f"{name} is centered, but the state dict lacks its center: build the optimizer with "
+            "centered=True before loading a distributed checkpoint into it"
+        )
+    if has_center(live):
+        warn(f"the state dict has no center for {name}, so its set moves to the weights at the next step")

@@ -1,5 +1,7 @@
 """Stochastic Frank-Wolfe."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -14,43 +16,8 @@ from ._settings import Averaging, Settings
 from .options import REQUIRED, Group
 
 
-class StochasticFW(FrankWolfeOptimizer):
-    """Stochastic Frank-Wolfe (Pokutta, Spiegel and Zimmer, 2020): x ← x + η·(lmo(m) − x), η at most 1.
-
-    Args:
-        params: Parameters, named parameters or groups. Every option can be set for each group.
-        lr: The learning rate.
-        constraint: A set, its string form, or None for the plain step x − lr·m.
-        momentum: β of the bias-corrected average m of the gradients.
-        rescale: `"gradient"` gives η = lr·‖m‖/‖s − x‖, a step as long as SGD's. `"diameter"` gives
-            η = lr/diameter, and None η = lr.
-        maximize: Ascend instead.
-        fused: On a box, use a compiled kernel. It needs a compiler.
-        infeasible: `"repair"` moves weights that start outside into the set, with a warning. `"raise"`
-            refuses them.
-        centered: Centre the set on the weights as they are at the first step.
-    """
-
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float | Tensor = 0.1,
-        *,
-        constraint: Constraint | str | None = REQUIRED,
-        momentum: float = 0.9,
-        rescale: str | None = "gradient",
-        maximize: bool = False,
-        fused: bool = False,
-        infeasible: str = "repair",
-        centered: bool = False,
-    ) -> None:
-        super().__init__(
-            params, lr=lr, constraint=constraint, momentum=momentum, rescale=rescale, maximize=maximize,
-            fused=fused, infeasible=infeasible, centered=centered,
-        )  # fmt: skip
-
-    def _settings(self, group: Group) -> Settings:
-        return Settings.of(group, Averaging.momentum(group["momentum"]), group["rescale"])
+class FrankWolfeStep(FrankWolfeOptimizer):
+    """The update rule x ← x + η·(lmo(m) − x), with η at most 1."""
 
     def _update(self, problem: Subproblem) -> Record:
         bucket, loop = problem.bucket, problem.start()
@@ -73,3 +40,53 @@ class StochasticFW(FrankWolfeOptimizer):
         if first not in known:
             known[first] = stack.constraint.diameter(first.shape)
         return known[first]
+
+
+class StochasticFW(FrankWolfeStep):
+    """Stochastic Frank-Wolfe (Pokutta, Spiegel and Zimmer, 2020): x ← x + η·(lmo(m) − x), η at most 1.
+
+    Args:
+        params: Parameters, named parameters or groups. Every option can be set for each group.
+        lr: The learning rate.
+        constraint: A set, its string form, or None for the plain step x − lr·m.
+        momentum: β of the bias-corrected average m of the gradients.
+        rescale: `"gradient"` gives η = lr·‖m‖/‖s − x‖, a step as long as SGD's. `"diameter"` gives
+            η = lr/diameter, and None η = lr.
+        maximize: Ascend instead.
+        fused: On a box, use a compiled kernel. It needs a compiler.
+        infeasible: `"repair"` moves weights that start outside into the set, with a warning. `"raise"`
+            refuses them.
+        centered: Centre the set on the weights as they are at the first step with lr > 0.
+        nesterov: Give the oracle (1 − β)·g + β·m in place of m.
+        weight_decay: Decoupled, as in AdamW: each step first shrinks the weights by lr times this.
+        process_group: Ranks that hold the same weights and gradients, as under DDP, and are to divide the
+            matrix oracles among them.
+        **torch_options: Keywords of `torch.optim` that hosts pass, such as `foreach`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 0.1,
+        *,
+        constraint: Constraint | str | None = REQUIRED,
+        momentum: float = 0.9,
+        rescale: str | None = "gradient",
+        maximize: bool = False,
+        fused: bool = False,
+        infeasible: str = "repair",
+        centered: bool = False,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        process_group: Any = None,
+        **torch_options: Any,
+    ) -> None:
+        super().__init__(
+            params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
+            rescale=rescale, maximize=maximize, fused=fused, infeasible=infeasible, centered=centered,
+            nesterov=nesterov, weight_decay=weight_decay,
+        )  # fmt: skip
+
+    def _settings(self, group: Group) -> Settings:
+        averaging = Averaging.momentum(group["momentum"], group.get("nesterov", False))
+        return Settings.of(group, averaging, group["rescale"])

@@ -1,7 +1,8 @@
 """Checks on a parameter group: its options, and whether its set suits them and its parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,6 +35,9 @@ _FINITE = (lambda value: _number(value, math.inf), "a finite number that is not 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "lr": _FINITE,
     "eps": _FINITE,
+    "weight_decay": _FINITE,
+    "radius": (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None"),
+    "nesterov": _one_of(False, True),
     "momentum": (lambda value: _number(value, 1), "in [0, 1)"),
     "betas": (
         lambda pair: hasattr(pair, "__len__") and len(pair) == 2 and all(_number(beta, 1) for beta in pair),
@@ -52,6 +56,19 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "centered": _one_of(False, True),
     "format": (lambda value: value == FORMAT, f"{FORMAT}, the only one that this torch_fw reads"),
 }
+
+
+def plain(value: Any) -> Any:
+    """Turn what configs, sweeps and schedulers bring in into Python's own values, which load safely."""
+    if type(value).__module__ == "numpy":
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {plain(key): plain(each) for key, each in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, (str, bytes)):
+        return (tuple if isinstance(value, tuple) else list)(map(plain, value))
+    if isinstance(value, Enum):
+        return plain(value.value)
+    return next((kind(value) for kind in (bool, int, float, str) if isinstance(value, kind)), value)
 
 
 def check_option(name: str, value: object, shown_as: str = "") -> None:
@@ -78,7 +95,7 @@ def describe(group: Group, group_index: int, index: int) -> str:
 def check_group(group: Group, group_index: int, defaults: Group) -> None:
     """Raise `ValueError` for anything that would go wrong in a step."""
     for name in defaults:
-        check_option(name, group.get(name))
+        check_option(name, group.get(name, defaults[name]))
     if "constraint" not in group:
         first = f", which holds {describe(group, group_index, 0)}," if group["params"] else ""
         raise ValueError(

@@ -1,0 +1,68 @@
+"""Names that are not our options: the keywords of `torch.optim`, and near misses."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from ._warnings import warn
+from .options import Group
+
+_ANY: Any = object()
+#: For each keyword, the value that asks for what we do anyway, and what to do about any other.
+_TORCH: dict[str, tuple[Any, str]] = {
+    "foreach": (_ANY, ""),
+    "amsgrad": (False, "leave it out, or raise the second of AdamFW's betas for a longer memory"),
+    "capturable": (False, "call step() outside the CUDA graph"),
+    "differentiable": (False, "leave it out, as a vertex is not differentiable in the gradient"),
+    "decoupled_weight_decay": (True, "decay is always decoupled, so add an ℓ2 penalty to the loss instead"),
+    "dampening": (0, "momentum is an average here, so scale lr instead"),
+    "lr_decay": (0, "use a scheduler of torch.optim.lr_scheduler"),
+    "initial_accumulator_value": (0, "raise AdagradFW's eps instead"),
+    "nesterov": (False, "use StochasticFW or SpectralFW"),
+    "momentum": (None, "give AdamFW betas=(momentum, 0.999), or use DCFW or StochasticFW"),
+    "betas": (None, "pass the first of them as momentum, or use AdamFW"),
+    "eps": (None, "leave it out, as nothing is divided by the gradient's size, or use AdamFW"),
+    "ns_steps": (None, "name a set such as SpectralBall(radius, steps=5)"),
+    "ns_coefficients": (None, "leave it out, as other coefficients could leave the ball"),
+    "adjust_lr_fn": (None, "leave it out, as SpectralFW scales each step by the shape itself"),
+}
+_SYNONYMS = {"learning_rate": "lr", "wd": "weight_decay", "centre": "centered", "set": "constraint"}
+_OF_RULES = ("diameter", "relative")
+
+
+def _nearest(name: str, known: Iterable[str]) -> str | None:
+    word = name.lower()
+    if _SYNONYMS.get(word) in known:
+        return _SYNONYMS[word]
+    # Other libraries build keys from ours, such as `max_momentum` and `weight_decay_scale`.
+    apart = [each for each in known if f"_{each}" not in word and f"{each}_" not in word]
+    return next(iter(difflib.get_close_matches(word, apart, 1, 0.78)), None)
+
+
+def check_keywords(optimizer: str, given: dict[str, Any], known: Iterable[str]) -> None:
+    """Accept the keywords of `torch.optim` that change nothing, and say what to do about any other."""
+    for name, value in given.items():
+        if name not in _TORCH:
+            near = _nearest(name, [*known, "process_group"])
+            hint = f"did you mean {near!r}?" if near else f"it takes {', '.join(known)}"
+            raise TypeError(f"{optimizer} has no option {name!r}: {hint}")
+        harmless, advice = _TORCH[name]
+        if harmless is not _ANY and value is not None and value != harmless:
+            raise TypeError(f"{optimizer} does not support {name}={value!r}: {advice}")
+
+
+def warn_of_near_misses(group: Group, known: Iterable[str], warned: set[Any]) -> None:
+    """Keys of other libraries are welcome in a group, but one that looks like ours is a slip."""
+    names = [*known, "constraint"]
+    for key in group:
+        if not isinstance(key, str) or key in (*names, "params", "param_names") or key in warned:
+            continue
+        if key in _OF_RULES:
+            warn(f"the group's key {key!r} has no effect: it is an argument of Rule, for parameter_groups")
+        elif near := _nearest(key, [*names, *_OF_RULES]):
+            warn(f"the group's key {key!r} has no effect: did you mean {near!r}?")
+        elif key in _TORCH and group[key] is True and _TORCH[key][0] is False:
+            warn(f"the group's {key}=True has no effect: {_TORCH[key][1]}")
+        else:
+            continue
+        warned.add(key)
