@@ -1,6 +1,8 @@
 """What a trained model is turned into: pruned, factorised or certified."""
 
 from ._factorize import factorize
+from ._filters import prune_filters
+from ._lipschitz import certified_radius, lipschitz_bound
 from ._prune import PruneSummary, prune
 
-__all__ = ["PruneSummary", "factorize", "prune"]
+__all__ = ["PruneSummary", "certified_radius", "factorize", "lipschitz_bound", "prune", "prune_filters"]

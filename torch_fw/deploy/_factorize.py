@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dis
 import inspect
-import warnings
 from functools import cache
 from itertools import pairwise
 from numbers import Integral, Real
@@ -25,6 +24,7 @@ from ._layers import (
     is_conv1d,
     owners,
     replaced,
+    warn_left,
 )
 
 
@@ -70,13 +70,7 @@ def factorize(
     model = replaced(model, pairs)
     if batches is not None:
         reestimate_batch_norm(model, batches)
-    if obstacles:
-        listed = "; ".join(f"{name} {why}" for name, why in list(obstacles.items())[:4])
-        more = f"; and {len(obstacles) - 4} more" * (len(obstacles) > 4)
-        warnings.warn(f"factorize left these whole: {listed}{more}. Exclude them to say so.", stacklevel=2)
-    elif not pairs:
-        asked = f"rank={rank}" if energy is None else f"energy={energy}"
-        warnings.warn(f"factorize changed nothing: no layer gets smaller at {asked}", stacklevel=2)
+    warn_left("factorize", obstacles, bool(pairs), f"rank={rank}" if energy is None else f"energy={energy}")
     return model
 
 

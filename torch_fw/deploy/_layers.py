@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,8 +31,14 @@ class Weight:
 
 
 def is_conv1d(layer: nn.Module) -> bool:
-    """Tell Hugging Face's `Conv1D`, a linear layer that stores its weight transposed, without importing it."""
+    """Tell Hugging Face's `Conv1D`, a linear layer with a transposed weight, without importing it."""
     return any(kind.__name__ == "Conv1D" for kind in type(layer).__mro__) and hasattr(layer, "nf")
+
+
+def grouped_weight(layer: Any) -> Tensor:
+    """See the weight of a linear layer or convolution as (groups, outputs, inputs, taps)."""
+    weight = layer.weight.reshape(*layer.weight.shape[:2], -1).unflatten(0, (getattr(layer, "groups", 1), -1))
+    return weight.transpose(1, 2) if is_conv1d(layer) or isinstance(layer, TRANSPOSED) else weight
 
 
 def _weight_names(layer: nn.Module) -> list[str]:
@@ -142,3 +150,17 @@ def replaced(model: nn.Module, new: dict[nn.Module, nn.Module]) -> nn.Module:
             parent, _, name = path.rpartition(".")
             setattr(model.get_submodule(parent), name, new[module])
     return new.get(model, model)
+
+
+def listed(reasons: dict[str, str]) -> str:
+    """Name the first few layers, each with its reason."""
+    first = "; ".join(f"{name or 'the model'} {reason}" for name, reason in list(reasons.items())[:4])
+    return first + f"; and {len(reasons) - 4} more" * (len(reasons) > 4)
+
+
+def warn_left(function: str, left: dict[str, str], changed: bool, asked: str) -> None:
+    """Warn the function's caller of layers that it could not cut, or that it had nothing to cut."""
+    if left:
+        warnings.warn(f"{function} left these whole: {listed(left)}. Exclude them to say so.", stacklevel=3)
+    elif not changed:
+        warnings.warn(f"{function} changed nothing: no layer gets smaller at {asked}", stacklevel=3)

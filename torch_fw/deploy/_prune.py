@@ -146,7 +146,7 @@ def _pattern_mask(weight: Weight, n: int, m: int) -> Tensor:
 
 
 def _smallest(tensors: list[Tensor], share: float) -> list[Tensor]:
-    """Mark exactly that share of all entries. The sizes meet on the host, as layers may be on many devices."""
+    """Mark exactly that share of all entries. Sizes meet on the host, as layers may span devices."""
     sizes = torch.cat([each.abs().flatten().to("cpu", working_dtype(each.dtype)) for each in tensors])
     count = round(share * len(sizes))
     threshold = sizes.kthvalue(max(count, 1)).values

@@ -1,0 +1,69 @@
+"""How much each channel gives to the layers that read it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..constraints.numerics import working_dtype
+from ._batches import BatchNorm, run
+from ._channels import Channels, is_depthwise
+from ._layers import grouped_weight
+
+Moments = dict[nn.Module, tuple[Tensor, Tensor]]
+
+
+@torch.no_grad()
+def input_moments(model: nn.Module, layers: Iterable[nn.Module], batches: list[Any]) -> Moments:
+    """Return the mean and the variance of each input channel of each layer."""
+    seen: dict[nn.Module, list[Tensor]] = {}
+
+    def record(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        x = (
+            inputs[0]
+            .to(working_dtype(inputs[0].dtype))
+            .movedim(-1 - len(getattr(layer, "kernel_size", ())), -1)
+        )
+        moments = torch.var_mean(x.reshape(-1, x.shape[-1]), 0, correction=0)
+        seen.setdefault(layer, []).append(torch.stack(moments))
+
+    hooks = [layer.register_forward_pre_hook(record) for layer in layers]
+    for batch in batches:
+        run(model, batch)
+    for hook in hooks:
+        hook.remove()
+    parts = {layer: torch.stack(each, 1) for layer, each in seen.items()}
+    return {layer: (m.mean(0), v.mean(0) + m.var(0, correction=0)) for layer, (v, m) in parts.items()}
+
+
+def importance(channels: Channels, moments: Moments) -> dict[int, float]:
+    """Return, for each root, its variance times the squared norm of the weights that read it.
+
+    Without moments, the variance is that which batch norm gives it, or else its filters' squared norm.
+    """
+    reads: dict[int, float] = Counter()
+    filters: dict[int, float] = Counter()
+    norms: dict[int, float] = Counter()
+
+    def add(totals: dict[int, float], where: list[int], values: Tensor) -> None:
+        for channel, value in zip(where, values.flatten().tolist(), strict=True):
+            totals[channels.root(channel)] += value
+
+    for layer in channels.inputs:
+        if not is_depthwise(layer):
+            weight = grouped_weight(layer).detach()
+            squares = weight.to(working_dtype(weight.dtype)).square().sum(3)
+            variance = moments[layer][1] if layer in moments else 1
+            add(reads, channels.inputs[layer], squares.sum(1).flatten() * variance)
+            add(filters, channels.outputs[layer], squares.sum(2))
+    if moments:
+        return reads
+    for norm, where in channels.scales.items():
+        if isinstance(norm, BatchNorm) and norm.running_var is not None:
+            gain = 1 if norm.weight is None else norm.weight.detach().float().square()
+            add(norms, where, gain * norm.running_var.float() / (norm.running_var.float() + norm.eps))
+    return {root: reads[root] * (size and norms.get(root, size)) for root, size in filters.items()}
