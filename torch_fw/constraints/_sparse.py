@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -14,7 +13,15 @@ from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L2Ball, NormBall
 from ._sparse_vertices import SparseVertices
-from .numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, top_indices
+from .numerics import divide, lp_norm, matrices, normalized, peak, rows, shrink, spread, top_indices
+
+
+def _top_indices(values: Tensor, k: int) -> Tensor:
+    """As `top_indices`. On a CPU, NumPy's vectorised selection is several times quicker for a large k."""
+    plain = type(values) is Tensor and values.is_cpu and not torch.compiler.is_compiling()
+    if plain and 64 <= k < values.shape[1]:
+        return torch.from_numpy(values.detach().numpy().argpartition(-k, axis=1)[:, -k:])
+    return top_indices(values, k)
 
 
 def k_support_norm(x: Tensor, k: float) -> Tensor:
@@ -41,7 +48,7 @@ class KBall(NormBall):
         arguments.count_or_share(self)
 
     def _largest(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        where = top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
+        where = _top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
         return where, direction.gather(1, where)
 
 
@@ -134,10 +141,14 @@ class NMSupportBall(NormBall):
         entries = self._neighbours(kept)
         size = entries.abs().contiguous()
         # Comparing pairs is several times quicker than `topk` on such short rows. Ties go to the earlier.
-        beaten = torch.zeros_like(size)
-        for i, j in combinations(range(self.m), 2):
-            later_wins = (size[j] - size[i]).sign_().clamp_(min=0)
-            beaten[i] += later_wins
-            beaten[j] += 1 - later_wins
-        entries.mul_((self.n - beaten).clamp_(0, 1))
-        return L2Ball(self.radius).lmo_stack(kept)
+        places = torch.arange(self.n, self.n - self.m, -1, dtype=size.dtype, device=size.device)
+        places = spread(places, size).expand_as(size).contiguous()
+        for gap in range(1, self.m):
+            later_wins = (size[gap:] - size[:-gap]).sign_().clamp_(min=0)
+            places[:-gap].sub_(later_wins)
+            places[gap:].add_(later_wins)
+        mask = places.clamp_(0, 1)
+        # The largest entry is 1 and is kept, so the squares neither overflow nor all vanish.
+        energy = rows(size.square_().mul_(mask).sum(0)).sum(1).clamp_(min=1)
+        entries.mul_(mask.mul_(spread(energy.rsqrt_().mul_(-self.radius), size[0])))
+        return kept
