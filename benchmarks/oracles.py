@@ -1,17 +1,19 @@
 """Each oracle against its set's projection, and the iterative oracles against a full SVD.
 
-python benchmarks/oracles.py [--device cuda] [--sizes 4 5 6 7]
+python benchmarks/oracles.py [--device cuda] [--sizes 4 5 6 7] [--only L1Ball Simplex]
 """
 
 import argparse
 import math
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
 from timing import least_times
 
 import torch_fw as fw
+from torch_fw.constraints import numerics
 
 
 def catalogue(n):
@@ -45,12 +47,14 @@ def catalogue(n):
         yield "BasePolytope of √|S|", fw.BasePolytope(lambda subset: subset.sum().sqrt())
 
 
-def against_projection(sizes, device):
+def against_projection(sizes, device, only):
     table = {}
     for power in sizes:
         n = round(math.sqrt(10**power))
         x = torch.randn(n, n, device=device)
         for name, each in catalogue(n):
+            if only and not any(word in name for word in only):
+                continue
             works = {
                 member: partial(getattr(each, member), x)
                 for member in ("lmo", "project")
@@ -63,6 +67,27 @@ def against_projection(sizes, device):
     print("| Set |", " | ".join(f"1e{power}" for power in sizes), "|")
     for name, cells in table.items():
         print(f"| {name} |", " | ".join(cells + [""] * (len(sizes) - len(cells))), "|")
+
+
+def against_sorting(sizes, device):
+    """The ℓ1 ball's projection, when few entries stay and when most do, against the same by a sort."""
+    print(
+        "\nA sorting projection's time / ours\n| Radius |", " | ".join(f"1e{power}" for power in sizes), "|"
+    )
+    for label, share in (("1", 0), ("half the norm", 0.5)):
+        cells = []
+        for power in sizes:
+            x = torch.randn(10**power, device=device)
+            ball = fw.L1Ball(share * float(x.abs().sum()) or 1)
+
+            def sorting(ball=ball, x=x):
+                with mock.patch.object(numerics, "_FEW", math.inf):
+                    ball.project(x)
+
+            works = {"sorting": sorting, "ours": partial(ball.project, x)}
+            least = least_times(works, device, rounds=3 if power < 7 else 1, repeats=2 if power < 7 else 1)
+            cells.append(f"{least['sorting'] / least['ours']:.1f}")
+        print(f"| {label} |", " | ".join(cells), "|")
 
 
 def against_svd(shape, device):
@@ -82,8 +107,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--sizes", nargs="*", type=int, default=[4, 5, 6, 7], help="powers of ten")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="the sets to time, with no SVD after them")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    against_projection(arguments.sizes, arguments.device)
-    for shape in ((2048, 2048), (512, 4096)):
+    against_projection(arguments.sizes, arguments.device, arguments.only)
+    against_sorting(arguments.sizes, arguments.device)
+    for shape in () if arguments.only else ((2048, 2048), (512, 4096)):
         against_svd(shape, arguments.device)

@@ -159,7 +159,6 @@ def test_the_string_form_is_as_designed():
         ("LinfBall(print(1))", "unknown set 'print'"),
         ("PerSlice(3)", "built from sets, got 3"),
         ("Product([Simplex()], [2, 3])", "for each of 1 sets"),
-        ("FlowPolytope([(0, 1), (1, 0)], 0, 1)", "cycle"),
         ("FlowPolytope([(0, 1)], 0, 2)", "no path leads from source=0 to sink=2"),
         ("Polytope([[1, 2]], [1, 2])", "shapes (1, 2) and (2,)"),
         ("ConvexHull([[1, nan]])", "finite, got nan"),

@@ -19,6 +19,8 @@ from ._host import Array, HostPolytope, nearest_weights, to_numpy
 from .numerics import normalized, rows
 from .stacked import option
 
+_ROUNDING = 1e-13  # a cycle that is negative by less than this share of the largest cost counts as free
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ConvexHull(HostPolytope):
@@ -128,11 +130,12 @@ class Polytope(HostPolytope):
 
 @dataclass(frozen=True, repr=False)
 class FlowPolytope(HostPolytope):
-    """The flows of value `demand` from `source` to `sink` in a directed acyclic graph.
+    """The flows of value `demand` from `source` to `sink` in a directed graph.
 
     `edges` lists (tail, head) pairs of integer nodes, and x has an entry for each. A vertex sends
-    everything along one shortest path. Cycles are refused: costs may be negative, and the cheapest simple
-    path is then NP-hard to find.
+    everything along one shortest path. The set is unbounded along a cycle, so the oracle raises
+    `ValueError` for a direction whose sum around one is negative. For many sources and sinks, see
+    `solve_traffic`.
     """
 
     edges: Sequence[tuple[int, int]]
@@ -150,22 +153,41 @@ class FlowPolytope(HostPolytope):
             raise ValueError(f"FlowPolytope: nodes must be integers and edges pairs, got {given}") from error
         for name, value in zip(("edges", "source", "sink"), (edges, *ends), strict=True):
             arguments.store(self, name, value)
-        self._vertex(np.zeros(len(edges)))  # refuses a graph with a cycle or without a path
+        self._vertex(np.zeros(len(edges)))  # refuses a graph without a path
 
     @cached_property
     def _graph(self) -> tuple[Any, Any, int, int, int]:
-        """Tails, heads, source and sink as places in a topological order, and the number of nodes."""
+        """Tails, heads, source and sink as places, in topological order if there is one, and their number."""
         sorter: Any = graphlib.TopologicalSorter({self.source: (), self.sink: ()})
         for tail, head in self.edges:
             sorter.add(head, tail)
         try:
-            place = {node: index for index, node in enumerate(sorter.static_order())}
-        except graphlib.CycleError as error:
-            raise ValueError(
-                f"FlowPolytope: the graph must be acyclic, got the cycle {error.args[1]}"
-            ) from None
+            order = list(sorter.static_order())
+        except graphlib.CycleError:
+            order = sorted({self.source, self.sink}.union(*self.edges))
+        place = {node: index for index, node in enumerate(order)}
         tails, heads = (np.array([place[edge[end]] for edge in self.edges], dtype=np.int32) for end in (0, 1))
         return tails, heads, place[self.source], place[self.sink], len(place)
+
+    @cached_property
+    def _acyclic(self) -> bool:
+        return bool(np.all(self._graph[0] < self._graph[1]))
+
+    def _potential(self, costs: Array) -> Array:
+        """Return heights of the nodes such that no edge climbs by more than its cost, which is in [−1, 1]."""
+        tails, heads, _, _, nodes = self._graph
+        if self._acyclic:
+            return -2.0 * np.arange(nodes)
+        heights = np.zeros(nodes)
+        for _ in range(nodes):  # Bellman and Ford; one pass if no cost is negative
+            reached = heights[tails] + costs
+            if not (lower := reached < heights[heads] - _ROUNDING).any():
+                return heights
+            np.minimum.at(heights, heads[lower], reached[lower])
+        raise ValueError(
+            "FlowPolytope: no flow is cheapest, because the direction is negative around a cycle; bound "
+            "the flows with Polytope, or see solve_traffic for a road network"
+        )
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if math.prod(shape) != len(self.edges):
@@ -176,8 +198,9 @@ class FlowPolytope(HostPolytope):
         from scipy.sparse.csgraph import dijkstra
 
         tails, heads, source, sink, nodes = self._graph
-        # This potential makes costs in [−1, 1] positive and adds the same amount to every path.
-        costs = direction + 2.0 * (heads - tails)
+        # A potential takes the negative costs away, and adds the same amount to every path.
+        heights = self._potential(direction)
+        costs = np.maximum(direction + (heights[tails] - heights[heads]), 0)
         # A sparse matrix would add parallel edges up, so keep the cheapest of each.
         order = np.argsort(costs, kind="stable")
         pairs, first = np.unique((tails.astype(np.int64) * nodes + heads)[order], return_index=True)
@@ -191,6 +214,16 @@ class FlowPolytope(HostPolytope):
             flow[kept[np.searchsorted(pairs, int(before[node]) * nodes + node)]] = self.demand
             node = int(before[node])
         return flow
+
+    def _nearest(self, x: Array) -> Array:
+        if self._acyclic:
+            return super()._nearest(x)
+        # The search for the nearest point asks about any direction, so it needs a bounded part of the set.
+        tails, heads, source, sink, nodes = self._graph
+        places = np.arange(nodes)[:, None]
+        incidence, supply = (1.0 * (places == a) - (places == b) for a, b in ((tails, heads), (source, sink)))
+        bounds = 0, max(self.demand, x.max())
+        return Polytope(A_eq=incidence, b_eq=self.demand * supply[:, 0], bounds=bounds)._nearest(x)
 
     def _contains(self, x: Array, error: Array, rtol: float) -> bool:
         tails, heads, source, sink, nodes = self._graph

@@ -1,4 +1,4 @@
-"""Row-wise arithmetic that neither overflows nor reads a value back from the device."""
+"""Row-wise arithmetic that neither overflows nor reads a value back from an accelerator."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 _BLOCK = 512
+_GROUP = 16
+_FEW = 1024  # so few entries are sorted sooner than they are passed over several times
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -81,6 +83,34 @@ def top_indices(values: Tensor, k: int) -> Tensor:
 
 def fill_level(values: Tensor, total: float, cap: float | None = None) -> Tensor:
     """Return, as a column, the θ of each row at which Σ clamp(values − θ, 0, cap) equals `total`."""
+    # Newton's method has to look at its result to know when to stop, which is free only on the host.
+    on_host = values.device.type == "cpu" and not torch.compiler.is_compiling()
+    if cap is None and on_host and values.numel() > _FEW:
+        return _level_by_newton(values, total)
+    return _level_by_sorting(values, total, cap)
+
+
+def _level_by_newton(values: Tensor, total: float) -> Tensor:
+    """Raise θ from below until no entry drops out (Michelot, 1986). That takes a few passes over the row."""
+    size = values.shape[1]
+    level = (values.sum(1, keepdim=True) - total) / size
+    if size >= 2 * _GROUP:
+        # Any subset has a lower level than the row. That of the maxima is close if few entries stay.
+        maxima = values[:, : size - size % _GROUP].unflatten(1, (_GROUP, -1)).amax(1)
+        level = torch.maximum(level, fill_level(maxima, total))
+    else:
+        level = torch.maximum(level, values.amax(1, keepdim=True) - total)
+    above, fewest = torch.empty_like(values), torch.full_like(level, math.inf)
+    while True:
+        excess = torch.sub(values, level, out=above).clamp_(min=0).sum(1, keepdim=True) - total
+        count = above.sign_().sum(1, keepdim=True).clamp_(min=1)
+        level += excess / count
+        if not (count < fewest).any():
+            return level
+        fewest = torch.minimum(fewest, count)
+
+
+def _level_by_sorting(values: Tensor, total: float, cap: float | None) -> Tensor:
     # The sum is piecewise linear in θ: its slope changes where an entry leaves 0 or reaches the cap.
     knots = values if cap is None else torch.cat([values, values - cap], 1)
     knots, order = knots.sort(dim=1, descending=True, stable=True)
@@ -94,6 +124,7 @@ def shrink(x: Tensor, total: float, cap: float | None = None) -> Tensor:
     """Project each row onto ‖·‖₁ ≤ total, with ‖·‖∞ ≤ cap if given, by soft thresholding."""
     size = x.abs().to(widest_dtype(x.device))
     top = size.amax(1, keepdim=True)  # measured from the top, huge entries keep their differences
-    level = fill_level(size - top, total, cap)
-    kept = torch.where(level > -top, size - top - level, size)
+    below = size - top
+    level = fill_level(below, total, cap)
+    kept = torch.where(level > -top, below - level, size)
     return kept.clamp_(0, cap).to(x.dtype).copysign_(x)
