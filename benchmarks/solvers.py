@@ -1,4 +1,4 @@
-"""`fw.minimize` against copt, to the same gap, in one run; then memory over 100,000 iterations.
+"""`fw.minimize` against copt, to the same gap, in one run; also memory and the corrective step.
 
 OMP_NUM_THREADS=1 python benchmarks/solvers.py [--cap SECONDS]
 
@@ -11,6 +11,7 @@ import contextlib
 import io
 import resource
 import time
+from unittest import mock
 
 import copt
 import numpy as np
@@ -18,19 +19,20 @@ import torch
 from scipy.special import expit
 
 import torch_fw as fw
+from torch_fw.solvers._corrective import FullyCorrective
 
 RNG = np.random.default_rng(0)
 SHARE = {"lasso": 1e-6, "logistic": 1e-5, "completion": 1e-2}  # of the first gap
 
 
-def regression(rows, columns):
-    a, truth = RNG.standard_normal((rows, columns)), np.zeros(columns)
-    truth[: columns // 100 + 4] = RNG.choice([-1, 1], columns // 100 + 4)
-    return a, a @ truth + RNG.standard_normal(rows), 0.8 * np.abs(truth).sum()
+def regression(rows, columns, rng):
+    a, truth = rng.standard_normal((rows, columns)), np.zeros(columns)
+    truth[: columns // 100 + 4] = rng.choice([-1, 1], columns // 100 + 4)
+    return a, a @ truth + rng.standard_normal(rows), 0.8 * np.abs(truth).sum()
 
 
-def lasso(rows, columns):
-    a, b, radius = regression(rows, columns)
+def lasso(rows, columns, rng):
+    a, b, radius = regression(rows, columns, rng)
 
     def both(x):
         residual = a @ x - b
@@ -39,8 +41,8 @@ def lasso(rows, columns):
     return both, (columns,), radius, lambda: fw.LeastSquares(a, b)
 
 
-def logistic(rows, columns):
-    a, b, radius = regression(rows, columns)
+def logistic(rows, columns, rng):
+    a, b, radius = regression(rows, columns, rng)
     a *= np.sign(b)[:, None]
 
     def both(x):
@@ -50,9 +52,9 @@ def logistic(rows, columns):
     return both, (columns,), radius / 4, None
 
 
-def completion(rows, columns):
-    truth = RNG.standard_normal((rows, 5)) @ RNG.standard_normal((5, columns))
-    seen = (RNG.random(truth.shape) < 0.2).astype(float)
+def completion(rows, columns, rng):
+    truth = rng.standard_normal((rows, 5)) @ rng.standard_normal((5, columns))
+    seen = (rng.random(truth.shape) < 0.2).astype(float)
 
     def both(x):
         residual = seen * (x.reshape(truth.shape) - truth)
@@ -88,7 +90,7 @@ def time_copt(both, shape, radius, tol, cap):
 
 
 def compare(problem, size, cap):
-    both, shape, radius, structured = problem(*size)
+    both, shape, radius, structured = problem(*size, RNG)
     ball, x0 = (fw.NuclearBall if len(shape) == 2 else fw.L1Ball)(radius), np.zeros(shape)
     tol = SHARE[problem.__name__] * fw.minimize(both, x0, ball, jac=True, max_iter=0).gap
     theirs, reached = time_copt(both, shape, radius, tol, cap)
@@ -104,6 +106,25 @@ def compare(problem, size, cap):
                 else result.status
             )
     print("|", " | ".join(cells), "|", flush=True)
+
+
+def corrections(problem, size):
+    """Time the fully corrective method, and the same with pairwise steps in place of Newton's."""
+    both, shape, radius, _ = problem(*size, np.random.default_rng(0))
+    ball, x0 = (fw.NuclearBall if len(shape) == 2 else fw.L1Ball)(radius), np.zeros(shape)
+    options = {"jac": True, "method": "fully_corrective", "tol": 1e-6, "max_iter": 30}
+    pairwise = {
+        "_newton_step": lambda self: False,
+        "_measure": lambda self, atom: 0 * self.combination.weights,
+    }
+    cells = []
+    for context in (mock.patch.multiple(FullyCorrective, **pairwise), contextlib.nullcontext()):
+        with context:
+            start = time.process_time()
+            result = fw.minimize(both, x0, ball, **options)
+            cells.append(((time.process_time() - start) / result.nit, result.njev / result.nit))
+    shown = [f"{1e3 * seconds:.1f} ms, {gradients:.0f} gradients" for seconds, gradients in cells]
+    print("|", problem.__name__, "|", " | ".join(shown), f"| {cells[0][0] / cells[1][0]:.1f}× |", flush=True)
 
 
 def memory():
@@ -126,7 +147,10 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.memory:
         memory()  # first, while the peak is still its own
-    print("| Problem | Size | copt, s | same function, s | as a Quadratic, s |")
+    print("| A corrective iteration | by pairwise steps | by Newton's | Ratio |")
+    for problem, size in ((lasso, (50, 1000)), (logistic, (50, 1000)), (completion, (20, 25))):
+        corrections(problem, size)
+    print("\n| Problem | Size | copt, s | same function, s | as a Quadratic, s |")
     for problem in (lasso, logistic):
         for size in ((50, 100), (2000, 5000)):
             compare(problem, size, arguments.cap)

@@ -149,6 +149,40 @@ def test_counts_are_the_calls_that_were_made_and_lazy_makes_fewer():
     assert made[1] < made[0] / 2
 
 
+@pytest.mark.parametrize("name", ["l1", "linf", "nuclear"])
+def test_a_correction_takes_few_gradients_on_every_form_of_atom(name):
+    case = CASES[name]
+    x0 = case.set.lmo(torch.randn(case.shapes[0], dtype=torch.float64))
+    mixer = torch.randn(3 * x0.numel(), x0.numel(), dtype=torch.float64) * torch.logspace(0, 2, x0.numel())
+    target = 0.01 * torch.randn_like(x0)
+
+    def fun(x):
+        return (1 + (mixer @ (x - target).flatten()).square()).sqrt().sum()
+
+    result = fw.minimize(fun, x0, case.set, method="fully_corrective", tol=1e-7)
+    assert result.success
+    assert result.njev < 20 * result.nit
+    assert result.fun == pytest.approx(len(mixer), abs=1e-7)
+    assert_belongs_to_x(result, fun, case.set)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: -torch.linspace(0.01, 1, 12).double() @ x.log(),
+        lambda x: (3 * torch.from_numpy(A) @ x).sin().sum(),
+        fw.Quadratic(A[:12] + A[:12].T),
+        lambda x: x @ torch.from_numpy(A[0]),
+    ],
+    ids=["barrier", "waves", "indefinite", "linear"],
+)
+def test_corrections_descend_where_the_model_is_wrong(fun):
+    result = fw.minimize(fun, ORIGIN + 1 / 12, fw.Simplex(), method="fully_corrective", max_iter=50)
+    assert result.success
+    assert np.diff(result.history["fun"]).max() <= 1e-12
+    assert_belongs_to_x(result, fun, fw.Simplex())
+
+
 def test_atoms_stay_compact_and_distinct():
     result = fw.minimize(fw.LeastSquares(A, B), ORIGIN, BALL, tol=1e-10)
     assert (

@@ -52,6 +52,13 @@ def test_finite_differences_end_when_rounding_takes_over():
     assert result.gap < 1e-5
 
 
+@pytest.mark.parametrize("method", ["dcfw", "adaptive"])
+def test_the_start_is_evaluated_once(method):
+    x0 = torch.tensor([0.5, -0.2], dtype=torch.float64)
+    result = fw.minimize_dc(torch.linalg.norm, torch.sum, x0, fw.LinfBall(1), method=method, max_iter=0)
+    assert (result.nfev, result.njev, result.nsubgradients) == (1, 1, 1)
+
+
 def test_a_fixed_tolerance_ends_at_half_of_it():
     result = fw.minimize_dc(half_square, l1, X0, BALL, inner_tol=0.1)
     assert (result.status, result.success) == ("stalled", False)

@@ -11,15 +11,14 @@ from ._active_set import Combination
 from ._atoms import Atom
 from ._method import Method, Oracle
 from ._objective import Objective, Point
-from ._quadratic import Quadratic
-from ._result import ActiveSet, Status, Stop
-from ._steps import Exact, StepRule
+from ._steps import StepRule
 
 
 class ActiveMethod(Method):
     """Frank-Wolfe with an active set. If `lazy`, a good enough atom stands in for the oracle."""
 
     combination: Combination
+    scores: np.ndarray
 
     def __init__(self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule, lazy: bool) -> None:
         super().__init__(objective, x, oracle, rule)
@@ -33,6 +32,7 @@ class ActiveMethod(Method):
     def survey(self) -> None:
         """Find the best and the worst atom, and how far the score of each lies from that of x."""
         scores, atoms = self.combination.scores(self.point.gradient), self.combination.atoms
+        self.scores = scores
         best, worst, own = scores.argmin(), scores.argmax(), scores @ self.combination.weights
         self.best, self.worst = atoms[best], atoms[worst]
         self.below, self.above = float(own - scores[best]), float(scores[worst] - own)
@@ -86,46 +86,3 @@ class BlendedPairwise(Pairwise):
             self.transfer(self.best)
         else:
             self.move(self.toward, None, 1.0)
-
-
-class FullyCorrective(Pairwise):
-    """Adds the vertex, then minimises over the hull of all known atoms."""
-
-    _MOST_CORRECTIONS = 1000
-
-    def advance(self, tol: float) -> None:
-        target = max(tol / 2, self.gap / 1000)
-        if self.gap > 0:
-            self.move(self.toward, None, 1.0)
-        try:
-            for _ in range(self._MOST_CORRECTIONS):
-                self.survey()
-                if self.promise() <= target:
-                    return
-                if not (isinstance(self.objective, Quadratic) and self._affine_step(self.objective)):
-                    self.transfer(self.best)
-        except Stop as stop:
-            if stop.status != Status.STALLED:  # the hull is solved to rounding, but a new vertex may help
-                raise
-
-    def _affine_step(self, quadratic: Quadratic) -> bool:
-        """Head for the minimiser on the atoms' affine hull, as far as weights stay positive (Wolfe, 1976)."""
-        combination = self.combination
-        gram = np.stack([combination.scores(quadratic.image(atom)) for atom in combination.atoms])
-        count, scale = len(gram), np.abs(gram).max() or 1.0
-        system = np.ones((count + 1, count + 1))
-        system[:count, :count], system[count, count] = gram / scale + 1e-12 * np.eye(count), 0
-        scores = combination.scores(self.point.gradient)
-        try:
-            change = np.linalg.solve(system, np.append(-scores / scale, 0))[:count]
-        except np.linalg.LinAlgError:
-            return False
-        change -= change.mean()
-        if not scores @ change < 0:  # the quadratic is not convex here
-            return False
-        room = np.divide(combination.weights, -change, out=np.full(count, np.inf), where=change < 0)
-        direction = ActiveSet(tuple(combination.atoms), change).point()
-        step = self.search(quadratic.line(self.point, direction, None, None), float(room.min()), Exact())
-        combination.weights = np.where(room == step, 0.0, combination.weights + step * change)
-        combination.tidy()
-        return True

@@ -17,12 +17,19 @@ class _Pool:
         self.atoms: list[Atom] = []
         self.stacks = [part.new_empty(1, *part.shape) for part in first.data]
         self.places = np.zeros(1, dtype=np.int64)  # where each row's atom stands in the combination
+        self._views: list[Tensor] = []
+
+    def filled(self) -> list[Tensor]:
+        """Return the rows that are in use. Slicing costs as much as scoring, so the views are kept."""
+        if not self._views or self._views[0].shape[0] != len(self.atoms):
+            self._views = [stack[: len(self.atoms)] for stack in self.stacks]
+        return self._views
 
     def append(self, atom: Atom, place: int) -> int:
         row = len(self.atoms)
         if row == len(self.places):
             self.stacks = [torch.cat([stack, stack]) for stack in self.stacks]
-            self.places = np.tile(self.places, 2)
+            self.places, self._views = np.tile(self.places, 2), []
         for stack, part in zip(self.stacks, atom.data, strict=True):
             stack[row] = part
         self.places[row] = place
@@ -55,7 +62,7 @@ class Combination:
             self._rows[atom.key] = pool, pool.append(atom, len(self.atoms))
             self._places[atom.key] = len(self.atoms)
             self.atoms.append(atom)
-            self.weights = np.append(self.weights, 0.0)
+            self.weights = np.concatenate((self.weights, (0.0,)))
         return self._places[atom.key]
 
     def weight(self, atom: Atom) -> float:
@@ -66,9 +73,16 @@ class Combination:
         scores = np.empty(len(self.atoms))
         for pool in self._pools.values():
             if count := len(pool.atoms):
-                found = pool.atoms[0].scores([stack[:count] for stack in pool.stacks], gradient)
-                scores[pool.places[:count]] = found.cpu().numpy()
+                scores[pool.places[:count]] = pool.atoms[0].scores(pool.filled(), gradient).numpy(force=True)
         return scores
+
+    def mix(self, weights: np.ndarray) -> Tensor:
+        """Return the sum of the atoms, each times its entry of `weights`."""
+        x = self.atoms[0].zeros()
+        for pool in self._pools.values():
+            if count := len(pool.atoms):
+                pool.atoms[0].add_all(pool.filled(), x, torch.from_numpy(weights[pool.places[:count]]).to(x))
+        return x
 
     def shift(self, toward: Atom | None, away: Atom | None, step: float, drop: bool) -> None:
         """Follow x += step·(toward − away), where None stands for x. With `drop`, `away` has none left."""
@@ -83,11 +97,13 @@ class Combination:
 
     def tidy(self) -> None:
         """Drop atoms without weight, and bound the memory."""
-        for place in np.flatnonzero(self.weights <= 0)[::-1]:
-            self._remove(int(place))
+        for place in (self.weights <= 0).nonzero()[0][::-1].tolist():
+            self._remove(place)
         # A round set never repeats an atom. Any average of members is a member, so the lighter half merge.
-        count, numbers = len(self.atoms), sum(part.numel() for part in self.atoms[-1].data)
-        if count > max(64, min(4 * self._size, max(2**22, 4 * self._size) // numbers)):
+        if (count := len(self.atoms)) <= 64:
+            return
+        numbers = sum(part.numel() for part in self.atoms[-1].data)
+        if count > min(4 * self._size, max(2**22, 4 * self._size) // numbers):
             light, heavy = np.array_split(np.argsort(self.weights), 2)
             total = self.weights[light].sum()
             merged = ActiveSet(tuple(self.atoms[i] for i in light), self.weights[light] / total).point()

@@ -39,7 +39,8 @@ class DCFrankWolfe(Method):
     def __init__(
         self, objective: Difference, inner: Method, epsilon: float | None, max_inner: int, deadline: float
     ) -> None:
-        super().__init__(objective, inner.point.x, inner.oracle, inner.rule)
+        start = DifferencePoint(inner.point, objective.g.at(inner.x))  # the inner solver has evaluated f
+        super().__init__(objective, start, inner.oracle, inner.rule)
         self._inner, self._max_inner, self._deadline = inner, max_inner, deadline
         self._adaptive, self._epsilon = epsilon is None, epsilon or math.inf
 

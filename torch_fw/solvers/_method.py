@@ -57,9 +57,9 @@ class Method(Solver):
     toward: Atom
     gap: float
 
-    def __init__(self, objective: Objective, x: Tensor, oracle: Oracle, rule: StepRule) -> None:
-        self.objective, self.oracle, self.rule = objective, oracle, rule
-        self.point, self.counts = objective.at(x), oracle.counts
+    def __init__(self, objective: Objective, x: Tensor | Point, oracle: Oracle, rule: StepRule) -> None:
+        self.objective, self.oracle, self.rule, self.counts = objective, oracle, rule, oracle.counts
+        self.point = x if isinstance(x, Point) else objective.at(x)
 
     @property
     def x(self) -> Tensor:
@@ -90,8 +90,9 @@ class Method(Solver):
 
     def certify(self) -> float:
         if self.iteration:
+            mixed = self.combination
             fresh = self.objective.at(
-                self.point.x if self.combination is None else self.combination.frozen().point()
+                self.x if mixed is None else mixed.mix(mixed.weights / mixed.weights.sum())
             )
             self.point = fresh if fresh.finite else self.point
         return self.examine(certify=True)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint, parse_constraint
-from ._active_methods import ActiveMethod, Away, BlendedPairwise, FullyCorrective, Pairwise
+from ._active_methods import ActiveMethod, Away, BlendedPairwise, Pairwise
 from ._blocks import BlockCoordinate
 from ._composite import Generalized, Penalty
+from ._corrective import FullyCorrective
 from ._loop import Run
 from ._method import Method, Oracle
 from ._objective import Function, Objective, counter

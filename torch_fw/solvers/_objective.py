@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Point:
     @cached_property
     def finite(self) -> bool:
         return math.isfinite(self.value) and (
-            math.isfinite(float(self.gradient.sum())) or bool(self.gradient.isfinite().all())
+            math.isfinite(self.gradient.sum().item()) or bool(self.gradient.isfinite().all())
         )
 
 
@@ -150,13 +151,19 @@ class Function(Objective):
 
     def _checked(self, gradient: Any, x: Tensor) -> Tensor:
         self.count("gradient")
-        found = torch.as_tensor(gradient, dtype=x.dtype, device=x.device).detach().to_dense()
+        # A user's jac may hand out the same buffer every time, so its answer is copied.
+        if self.numpy and isinstance(gradient, np.ndarray):
+            found = torch.from_numpy(gradient.astype("f8" if x.dtype == torch.float64 else "f4", order="C"))
+        else:
+            found = torch.as_tensor(gradient, dtype=x.dtype, device=x.device).detach().to_dense()
+            found = (
+                found.contiguous() if self.jac is None else found.clone(memory_format=torch.contiguous_format)
+            )
         if found.shape != x.shape:
             raise ValueError(
                 f"the gradient must have the shape of x, {tuple(x.shape)}, got {tuple(found.shape)}"
             )
-        # A user's jac may hand out the same buffer every time.
-        return found.contiguous() if self.jac is None else found.clone(memory_format=torch.contiguous_format)
+        return found
 
 
 def scalar(value: Any) -> float:

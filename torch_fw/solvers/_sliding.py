@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from ._method import Method, Oracle
 from ._objective import Objective, uncounted
 from ._quadratic import Quadratic
 from ._result import Status, Stop
-from ._steps import Exact, StepRule
+from ._steps import Exact, StepRule, first_lipschitz
 
 _MOST_INNER_STEPS = 1000
 
@@ -43,8 +41,9 @@ class Sliding(Method):
             self._first_gap, self._y, self._x = self.gap, z.x, inner.point.x
         if self._estimate is None:
             line = self.line(self.toward, None)
-            measured = (line.slope_at(1e-3) - line.slope) / 1e-3
-            self._estimate = (measured if self.gap < measured < math.inf else self.gap) / line.squared_length
+            if not line.slope < 0:  # the gap is the oracle's error alone
+                raise Stop(Status.STALLED, "the oracle's vertex does not lie downhill")
+            self._estimate = first_lipschitz(line)
         for _ in range(100):
             beta = 3 * self._estimate / (k + 1)
             prox = Quadratic(beta, z.gradient - beta * self._x).bound(z.x, uncounted)

@@ -23,6 +23,18 @@ def short_step(line: Line, curvature: float) -> float:
     return min(line.limit, -line.slope / curvature) if curvature > 0 else line.limit
 
 
+def first_lipschitz(line: Line) -> float:
+    """Measure the curvature at the start of the line (Pedregosa, Negiar, Askari and Jaggi, 2020)."""
+    probe, least = 1e-3 * line.limit, _least_lipschitz(line)
+    measured = (line.slope_at(probe) - line.slope) / (probe * line.squared_length)
+    return measured if least < measured < math.inf else least
+
+
+def _least_lipschitz(line: Line) -> float:
+    """Return the estimate at which the short step is the longest one. Any less gives the same."""
+    return -line.slope / (line.limit * line.squared_length)
+
+
 class StepRule(ABC):
     """Chooses how far to go. Each run works on its own copy, so a rule may keep state in its attributes."""
 
@@ -120,11 +132,8 @@ class Backtracking(StepRule):
             require_positive("lipschitz", self.lipschitz)
 
     def __call__(self, line: Line) -> float:
-        least = -line.slope / (line.limit * line.squared_length)  # any less gives the same, longest step
         if self.lipschitz is None:
-            probe = 1e-3 * line.limit
-            measured = (line.slope_at(probe) - line.slope) / (probe * line.squared_length)
-            self.lipschitz = measured if least < measured < math.inf else least
+            self.lipschitz = first_lipschitz(line)
         estimate = (
             self.lipschitz if self.lipschitz * self.decay >= self.floor else self.lipschitz / self.decay
         )
@@ -134,7 +143,7 @@ class Backtracking(StepRule):
             if line.rises_at_most(step, step * (line.slope + step * curvature / 2)):
                 self.lipschitz = max(estimate * self.decay, 1e-100)
                 return step
-            estimate = 2 * (estimate if self.floor else max(estimate, least))
+            estimate = 2 * (estimate if self.floor else max(estimate, _least_lipschitz(line)))
         return 0.0
 
 
