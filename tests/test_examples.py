@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
+from tests.problems.roads import relative_gap
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -91,11 +93,10 @@ def test_matrix_completion(run):
 
 def test_traffic(run):
     example = run("gallery/traffic")
-    split_evenly = 45 + example.demands / 200
-    np.testing.assert_allclose(example.without, split_evenly, rtol=1e-5)
-    np.testing.assert_allclose(
-        example.with_short_cut, np.minimum(example.demands / 50, np.maximum(90, split_evenly)), rtol=1e-5
-    )
+    city, selfish = example.city, example.selfish.x
+    assert relative_gap(city, selfish) <= 1e-10
+    assert example.best.fun < 0.99 * selfish @ city.times(selfish)
+    np.testing.assert_allclose(example.tolled.x, example.best.x, atol=0.1)
 
 
 def test_submodular(run):

@@ -1,33 +1,47 @@
-"""Traffic assignment: the equilibrium minimises Beckmann's potential, and the oracle is a shortest path.
+"""Traffic assignment in a city of two-way streets: where drivers go, and the tolls that would do better.
 
-In Braess's network a free short cut makes everybody slower.
+For a real network, use `fw.read_tntp("SiouxFalls_net.tntp", "SiouxFalls_trips.tntp")`.
 """
+
+import dataclasses
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import LineCollection
 
 import torch_fw as fw
 
-edges = [(0, 1), (1, 3), (0, 2), (2, 3), (1, 2)]  # the last is the short cut
-base, per_car = (
-    np.array([0, 45, 45, 0, 0.0]),
-    np.array([0.01, 0, 0, 0.01, 0]),
-)  # minutes = base + per_car·cars
+rng, nodes = np.random.default_rng(0), np.arange(144).reshape(12, 12)
+streets = np.c_[np.append(nodes[:, :-1], nodes[:-1]), np.append(nodes[:, 1:], nodes[1:])]
+links = np.r_[streets, streets[:, ::-1]]
+places = np.stack(np.divmod(links, 12), -1)  # of both ends of each link
+avenue = np.isin(places, (2, 9)).all(1).any(1)
+zones = rng.choice(nodes.size, 40, replace=False)
 
+city = fw.RoadNetwork(
+    *links.T,
+    free_time=np.where(avenue, 1, 2) * rng.uniform(0.9, 1.1, len(links)),  # minutes
+    capacity=np.where(avenue, 1500, 500),
+    origins=np.repeat(zones, 40),
+    destinations=np.tile(zones, 40),
+    trips=rng.exponential(25, 40 * 40),
+)
+selfish, best = fw.solve_traffic(city), fw.solve_traffic(city, system_optimum=True)
 
-def journey_time(roads, cars):
-    flows = fw.FlowPolytope(edges[:roads], source=0, sink=3, demand=cars)
-    start = cars * np.array([1.0, 1, 0, 0, 0])[:roads]
-    x = fw.minimize(fw.Quadratic(np.diag(per_car[:roads]), base[:roads]), start, flows).x
-    return x @ (base[:roads] + per_car[:roads] * x) / cars
+# Pigou's toll charges each driver the delay that they cause to the others.
+tolls = city.power * (city.times(best.x) - city.free_time)
+tolled = fw.solve_traffic(dataclasses.replace(city, toll=tolls, toll_weight=1.0))
 
-
-demands = np.arange(500, 12_001, 500)
-without, with_short_cut = (np.array([journey_time(roads, cars) for cars in demands]) for roads in (4, 5))
-print(f"4,000 cars take {without[7]:.0f} minutes without the short cut and {with_short_cut[7]:.0f} with it")
-
-plt.plot(demands, without, label="without the short cut")
-plt.plot(demands, with_short_cut, label="with it")
-plt.gca().set(xlabel="cars", ylabel="minutes at equilibrium")
-plt.legend()
-plt.savefig("traffic.png")
+results = {"equilibrium": selfish, "system optimum": best, "equilibrium with tolls": tolled}
+figure, panels = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+right = (places[:, 1] - places[:, 0])[:, None, ::-1] * [0.1, -0.1]  # each direction keeps to its side
+for axes, (name, result) in zip(panels, results.items(), strict=True):
+    minutes = result.x @ city.times(result.x) / city.trips.sum()
+    print(f"{name}: {minutes:.2f} minutes a trip, gap {result.gap:.0e} after {result.nit} iterations")
+    roads = LineCollection(places + right, linewidths=result.x / 600, array=result.x / city.capacity)
+    roads.set(cmap="plasma", clim=(0, 2))
+    axes.add_collection(roads)
+    axes.set(title=f"{name}: {minutes:.2f} minutes", aspect=1, xlim=(-1, 12), ylim=(-1, 12))
+    axes.axis("off")
+figure.colorbar(roads, label="flow / capacity")
+figure.savefig("traffic.png")
