@@ -164,6 +164,12 @@ CASES = {
     ),
 }
 
+#: The sets in which an entry without a gradient may have to grow, since others' sum or place is fixed.
+FIXED_SUMS = {
+    *("simplex", "columns", "product", "spectrahedron", "birkhoff", "permutahedron", "weighted"),
+    *("hull", "flow", "base", "polytope"),
+}
+
 
 class Ellipsoid(fw.Constraint):
     """A user's set with nothing but an oracle: Σ (x/a)² ≤ 1 for a = 1, 2, 3, …"""

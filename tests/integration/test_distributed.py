@@ -9,6 +9,7 @@ import torch
 
 import torch_fw as fw
 from tests.integration import distributed_worker as worker
+from tests.integration.processes import run_ranks
 from tests.optim.helpers import assert_identical
 
 pytestmark = [
@@ -22,17 +23,7 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     """What each rank found, by world size."""
-    folder, loopback = tmp_path_factory.mktemp("ranks"), "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "PYTHONWARNINGS": "ignore"}
-    for size in (2, 3):
-        commands = [[sys.executable, worker.__file__, folder, str(rank), str(size)] for rank in range(size)]
-        ranks = [subprocess.Popen(command, env=environment) for command in commands]
-        try:
-            assert [rank.wait(300) for rank in ranks] == [0] * size
-        finally:
-            for rank in ranks:
-                rank.kill()
-    return {size: [torch.load(folder / f"found{size}-{rank}.pt") for rank in range(size)] for size in (2, 3)}
+    return run_ranks(worker, tmp_path_factory.mktemp("ranks"), (2, 3))
 
 
 def alone(kind, **options):
@@ -74,7 +65,7 @@ def test_sharded_training_equals_one_process(found, size, index):
 @pytest.mark.parametrize("constraint", worker.SETS[:2])
 def test_boxes_and_the_l2_ball_exchange_only_batched_scalars(found, size, kind, constraint):
     sizes = found[size][0][worker.SHARDED.index((kind, {"constraint": constraint}))][2]
-    assert 1 <= len(sizes) <= 4  # one exchange for each inner step
+    assert 2 <= len(sizes) <= 5  # one to agree on what moves, and one for each inner step
     assert max(sizes) <= 5 * 3  # five sums for each of three tensors
 
 

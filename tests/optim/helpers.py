@@ -1,3 +1,4 @@
+import io
 import itertools
 
 import pytest
@@ -6,7 +7,9 @@ import torch
 import torch_fw as fw
 
 KINDS = [fw.StochasticFW, fw.DCFW, fw.AdamFW, fw.AdagradFW]
-every_optimizer = pytest.mark.parametrize("kind", KINDS)
+EVERY_KIND = [*KINDS, fw.SpectralFW]  # given a set, it takes its part in the same tests
+every_optimizer = pytest.mark.parametrize("kind", EVERY_KIND)
+with_a_reference = pytest.mark.parametrize("kind", KINDS)
 plain_and_fused = pytest.mark.parametrize("fused", [False, True], ids=["plain", "fused"])
 
 
@@ -34,6 +37,12 @@ def run(optimizer, steps, start=0):
 
 def assert_identical(actual, expected):
     torch.testing.assert_close(actual, expected, rtol=0, atol=0)
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def reference(kind, x, gradients, constraint, lr, **options):

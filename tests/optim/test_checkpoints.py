@@ -1,5 +1,4 @@
 import copy
-import io
 import pickle
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from tests.optim.helpers import (
     parameters_of,
     plain_and_fused,
     run,
+    through_a_file,
 )
 from tests.sets import Ellipsoid
 
@@ -34,14 +34,8 @@ def build(kind, dtype=torch.float32, fused=False):
         },
         {"params": [parameter(2, dtype=dtype)], "constraint": None},
     ]
-    extra = {} if kind is fw.StochasticFW else {"inner_tol": "adaptive"}
+    extra = {} if kind in (fw.StochasticFW, fw.SpectralFW) else {"inner_tol": "adaptive"}
     return kind(groups, constraint=fw.LinfBall(0.7), fused=fused, **extra)
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def resumed(kind, weights, state):

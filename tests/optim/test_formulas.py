@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_fw as fw
-from tests.optim.helpers import every_optimizer, gradient, parameter, plain_and_fused, reference, run
+from tests.optim.helpers import gradient, parameter, plain_and_fused, reference, run, with_a_reference
 from tests.sets import CASES, Ellipsoid
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -60,13 +60,13 @@ def test_every_option_on_the_sets_with_a_short_cut(kind, options, name, fused):
     assert_follows_formula(kind, CASES[name].set, options, SHAPES, fused)
 
 
-@every_optimizer
+@with_a_reference
 @pytest.mark.parametrize("name", CASES)
 def test_every_set(kind, name):
     assert_follows_formula(kind, CASES[name].set, {}, CASES[name].shapes[:1] * 2)
 
 
-@every_optimizer
+@with_a_reference
 @plain_and_fused
 def test_maximize_follows_the_negated_gradient(kind, fused):
     assert_follows_formula(kind, fw.Box(-1, 2), {}, SHAPES, fused, maximize=True)
@@ -78,7 +78,7 @@ def test_a_tensor_that_is_taken_in_blocks(kind, options, monkeypatch):
     assert_follows_formula(kind, fw.Box(-0.1, 0.7), options, SHAPES)
 
 
-@every_optimizer
+@with_a_reference
 def test_a_set_with_only_an_oracle(kind):
     assert_follows_formula(kind, Ellipsoid(), {}, SHAPES[:2])
 

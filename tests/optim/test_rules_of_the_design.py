@@ -123,7 +123,7 @@ def test_a_users_contains_is_enough_for_repair():
 @every_optimizer
 @plain_and_fused
 def test_lr_zero_allocates_all_state_and_changes_nothing(kind, fused):
-    extra = {} if kind is fw.StochasticFW else {"inner_tol": "adaptive"}
+    extra = {} if kind in (fw.StochasticFW, fw.SpectralFW) else {"inner_tol": "adaptive"}
     x = parameter(4, dtype=torch.bfloat16)
     plain, idle = (
         kind([p], constraint=BALL, centered=True, fused=fused, **extra) for p in (copy.deepcopy(x), x)

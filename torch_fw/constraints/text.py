@@ -70,6 +70,8 @@ def _build(call: ast.Call) -> Constraint:
     kind = _look_up(ast.unparse(call.func).removeprefix("fw."))
     values = [_literal(node) for node in call.args]
     named = {keyword.arg or "**": _literal(keyword.value) for keyword in call.keywords}
+    if len(named) < len(call.keywords):
+        raise ValueError(f"cannot build {ast.unparse(call)}: an argument is given twice")
     try:
         inspect.signature(kind).bind(*values, **named)
     except TypeError as error:

@@ -30,13 +30,14 @@ _SYNONYMS = {"learning_rate": "lr", "wd": "weight_decay", "centre": "centered", 
 _OF_RULES = ("diameter", "relative")
 
 
-def _nearest(name: str, known: Iterable[str]) -> str | None:
+def _nearest(name: str, known: list[str]) -> str | None:
     word = name.lower()
     if _SYNONYMS.get(word) in known:
         return _SYNONYMS[word]
     # Other libraries build keys from ours, such as `max_momentum` and `weight_decay_scale`.
-    apart = [each for each in known if f"_{each}" not in word and f"{each}_" not in word]
-    return next(iter(difflib.get_close_matches(word, apart, 1, 0.78)), None)
+    if any(f"_{each}" in word or f"{each}_" in word for each in known):
+        return None
+    return next(iter(difflib.get_close_matches(word, known, 1, 0.75)), None)
 
 
 def check_keywords(optimizer: str, given: dict[str, Any], known: Iterable[str]) -> None:

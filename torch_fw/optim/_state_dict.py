@@ -48,7 +48,8 @@ def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
                 and not is_lazy(param)
                 and (param.requires_grad or key in state)
             ):
-                state[key] = complete(state.get(key, {}), param, optimizer._settings(live))
+                state[key] = optimizer.state[param]
+                state[key].update(complete(state[key], param, optimizer._settings(live)))
     return {**saved, "state": state, "param_groups": groups}
 
 
