@@ -1,5 +1,5 @@
-# The CIFAR-10 CNN in the setting that validated best (docs/results.md): stochastic Frank-Wolfe with every
-# filter bank and weight matrix in a spectral ball. Biases and batch norm are free.
+# The CIFAR-10 CNN under stochastic Frank-Wolfe, with spectral balls tuned by hand.
+# Biases and batch norm are free. docs/results.md has the trials.
 epochs: 8
 batch_size: 256
 schedule: cosine

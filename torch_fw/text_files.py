@@ -33,7 +33,7 @@ def read_prose(
     data = _read_bytes(path, limit)
     encoding = _marked_encoding(data)
     start = data[:8192].decode(encoding or code_page or "latin-1", "replace")
-    if "\0" in start or start.startswith("%PDF-"):
+    if 100 * len(re.findall(r"[\0-\x08\x0e-\x19]", start)) > len(start) or start.startswith("%PDF-"):
         raise NotText(f"{path} is not a text file")
     if encoding is None:
         good = data.decode("utf-8", "ignore")

@@ -1,6 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 from PIL import Image
+
+from tests.recipes.helpers import OWN_MODEL, TEXT
 
 
 @pytest.fixture
@@ -28,3 +32,41 @@ def refused(capsys):
         return line
 
     return run
+
+
+@pytest.fixture
+def says(capsys):
+    """Run a command that must succeed, and return what it printed."""
+    from torch_fw.cli import main
+
+    def run(*words):
+        capsys.readouterr()
+        status, output = main(list(map(str, words))), capsys.readouterr()
+        assert status == 0, output.err
+        return output.out + output.err
+
+    return run
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    """Drawing the curves takes longer than a small run."""
+    monkeypatch.setattr("torch_fw.recipes.training.run_folder.draw_curves", lambda runs: b"")
+
+
+@pytest.fixture
+def text(tmp_path):
+    (tmp_path / "text.txt").write_text(TEXT, encoding="utf-8")
+    return tmp_path / "text.txt"
+
+
+@pytest.fixture
+def own_model(tmp_path, monkeypatch):
+    """A user's file with a neighbour that it imports, a lazy layer and a layer that is never used."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my code").mkdir()
+    (tmp_path / "my code" / "my_widths.py").write_text("WIDTH = 8")
+    (file := tmp_path / "my code" / "my_net.py").write_text(OWN_MODEL)
+    yield f"{file}:build"
+    for name in ("my_net", "my_widths"):
+        sys.modules.pop(name, None)

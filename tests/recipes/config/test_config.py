@@ -52,6 +52,9 @@ def test_rules_and_apply_to_reach_the_optimizer():
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n").encode("cp1252"),
+        CLEAN.replace(": ", ":\t").replace("3\n", "3\t# epochs\n\t\n").replace(")", ")\t").encode(),
+        CLEAN.replace(": ", ":\xa0").encode(),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("0.001", "1e-3").replace("0.01", "1e-2").replace("3\n#", "03\n#").encode(),
@@ -72,6 +75,17 @@ def test_text_stays_text(text, tmp_path):
     assert config.data.root == load_config(tmp_path / "saved.yaml").data.root == text
 
 
+@pytest.mark.parametrize("written", [r'"C:\Users\new"', r'"C:\\Users\\new"', r"C:\Users\new"])
+def test_a_windows_path_is_read_as_it_was_pasted(written, tmp_path):
+    (tmp_path / "a.yaml").write_text(f"data:\n  root: {written}\n")
+    assert load_config(tmp_path / "a.yaml").data.root == r"C:\Users\new"
+
+
+def test_a_value_of_many_backslashes_stays_as_it_is():
+    text = "\\" * 900_000  # a quadratic search would take an hour
+    assert load_config("digits", [f"data.root={text}"]).data.root == text
+
+
 BLOWN_UP = "a0: &a0 [x, x, x, x]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}, *a{i}]\n" for i in range(30)
 )
@@ -86,7 +100,10 @@ BLOWN_UP = "a0: &a0 [x, x, x, x]\n" + "".join(
         ("a: " + "[" * 5000, "levels"),
         ("epochs: 1\nepochs: 2", "line 2: 'epochs' is given twice"),
         ("epochs: !!python/name:os.getcwd", "line 1"),
-        ("data:\n\tname: digits", "line 2"),
+        (
+            "data:\n\tname: digits",
+            "line 2: found character '\\t' that cannot start any token; indent with spaces",
+        ),
         ("", "must hold 'key: value' lines"),
     ],
     ids=range(8),

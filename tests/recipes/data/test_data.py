@@ -24,11 +24,11 @@ def test_litter_is_skipped_and_odd_images_are_converted(images):
     for litter in (".DS_Store", "Thumbs.db", "._0.png", "../.DS_Store", "../notes.txt"):
         (folder / litter).write_text("litter")
     Image.new("L", (50, 20), 77).save(folder / "a.JPG")
-    Image.new("RGBA", (8, 8), (1, 2, 3, 255)).save(folder / "b.PNG")
+    Image.new("RGBA", (8, 8), (1, 2, 3, 128)).save(folder / "b.PNG")
     Image.fromarray(np.full((32, 32), 200 * 257, np.uint16)).save(folder / "c.png")
     test = read(images).splits["test"]
     assert test.labels.tolist() == [0] * 7 + [1] * 4 + [2] * 4
-    assert test.inputs[4:7, :, 9, 9].tolist() == [[77] * 3, [1, 2, 3], [200] * 3]
+    assert test.inputs[4:7, :, 9, 9].tolist() == [[77] * 3, [128, 128, 129], [200] * 3]
     torch.testing.assert_close(
         test.batch(torch.tensor([6]))[0][0, 0, 0, 0].item(), (200 / 255 - 0.4914) / 0.247, atol=1e-5, rtol=0
     )

@@ -88,7 +88,9 @@ def test_compare_takes_seeds_together(tmp_path, capsys, refused):
     )  # epochs, steps, tensors, inner steps
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
     assert "no metrics.csv" in refused("compare", tmp_path / "absent")
-    header, *rows = (table := runs[2].out / "metrics.csv").read_text().replace(",", ";").splitlines()
+    header, *rows = (
+        (table := runs[2].out / "metrics.csv").read_text().replace(",", ";").replace(".", ",").splitlines()
+    )
     table.write_text("\r\n".join([f"{header.title()};Notes", *(f"{row};fine" for row in rows)]), "utf-8-sig")
     assert main(["compare", str(tmp_path), "--out", str(tmp_path / "figure.png")]) == 0
     assert baseline in capsys.readouterr().out

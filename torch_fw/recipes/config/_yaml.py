@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import yaml
@@ -54,12 +55,27 @@ def _check_size(text: str) -> None:
             )
 
 
+def _as_meant(text: str) -> str:
+    """Mend what PyYAML would refuse or misread although only one thing can be meant."""
+    # Tabs and no-break spaces after a key, and before a comment or the end of a line.
+    text = re.sub(r"(?m)^([ -]*\w+:)[ \t\xa0]+", r"\1 ", text)
+    text = re.sub(r"(?m)(?<![ \t])[ \t]+(?=#|$)", lambda found: found[0].replace("\t", " "), text)
+    # Explorer's "Copy as path" gives double quotes, in which a backslash would start an escape.
+    return re.sub(r"""(?m)^( *\w+: )"((?:[A-Za-z]:|\.\.?)\\(?!\\)[^"\n]*)\"""", _single_quoted, text)
+
+
+def _single_quoted(found: re.Match[str]) -> str:
+    return "{}'{}'".format(found[1], found[2].replace("'", "''"))
+
+
 def parse(text: str, source: object) -> Any:
+    text = _as_meant(text)
     try:
         _check_size(text)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ValueError(f"{source}{line}: {error.problem}") from None
+        advice = "; indent with spaces" if r"'\t'" in str(error.problem) else ""
+        raise ValueError(f"{source}{line}: {error.problem}{advice}") from None
     except yaml.YAMLError as error:
         raise ValueError(f"{source}: {error}") from None

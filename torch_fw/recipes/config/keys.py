@@ -128,8 +128,7 @@ def require_root_is_read(config: Config) -> None:
             f"data.root={config.data.root} is not read with data.name=digits: add data.name=folder for "
             "images, or use the recipe text_gpt for text"
         )
-    if config.data.name == "text" and not config.data.root:
-        raise ValueError("data.name=text needs data.root=FILE or FOLDER")
+    config.data.require_root()
 
 
 def describe_keys(config: Config, width: int = 100) -> str:

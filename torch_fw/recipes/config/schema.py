@@ -75,9 +75,15 @@ class DataConfig:
     context: int = 64
     encoding: str | None = None
 
+    def require_root(self) -> None:
+        """A recipe may leave the root to its user, so this is checked only when the data are wanted."""
+        if self.name in ("folder", "text") and not self.root:
+            raise ValueError(
+                f"data.name={self.name} needs data.root={'FILE or ' * (self.name == 'text')}FOLDER"
+            )
+
     def check(self) -> None:
         _choice("data.name", self.name, "digits", "cifar10", "cifar100", "folder", "text")
-        _require(self.name != "folder" or bool(self.root), "data.root", "set for data.name=folder", self.root)
         _require(0 <= self.validation < 1, "data.validation", "a share in [0, 1)", self.validation)
         _require(self.subset is None or self.subset >= 2, "data.subset", "at least 2", self.subset)
         _require(1 <= self.image_size <= 2048, "data.image_size", "from 1 to 2048", self.image_size)

@@ -8,7 +8,6 @@ import re
 import sys
 import time
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,7 +20,7 @@ from torch import Tensor
 from ..storage import digest
 from .files import files_below, some_of, subfolders, visible
 from .images import decode as _decode
-from .images import image_suffixes
+from .images import image_suffixes, only_images, warn_left_out
 from .rows import RowFile, cached_rows
 from .splits import shuffled
 
@@ -121,28 +120,14 @@ def _list_splits(root: Path, folders: dict[str, Path]) -> dict[str, dict[str, _C
             if only := sorted(listed[own].keys() - listed[other].keys()):
                 where = f"{folders[own].name} but not in {folders[other].name}"
                 raise ValueError(f"{root}: the class {some_of(list(map(repr, only)))} is in {where}")
-    if skipped:
-        counts = some_of([f"{count:,} {kind}" for kind, count in skipped.most_common()])
-        warnings.warn(f"{root}: left out {counts}{_advice(list(skipped))}", stacklevel=2)
+    warn_left_out(root, skipped)
     return listed
-
-
-def _advice(names: list[str]) -> str:
-    heic = any(ending in name.lower() for name in names for ending in (".heic", ".heif"))
-    return "; for HEIC, pip install pillow-heif" if heic else ""
 
 
 def _list_classes(split: Path, skipped: Counter[str]) -> dict[str, _Class]:
     classes = {}
     for folder in subfolders(split):
-        names = files_below(folder)
-        images = [name for name in names if name.lower().endswith(image_suffixes())]
-        if not images:
-            raise ValueError(
-                f"the class folder {folder} holds no image; found {some_of(names)}{_advice(names)}"
-            )
-        others = set(names).difference(images)
-        skipped.update(f"{Path(name).suffix.lower() or 'other'} files" for name in sorted(others))
+        images = only_images(folder, files_below(folder), skipped)
         label = unicodedata.normalize("NFC", folder.name)  # macOS decomposes accents
         classes[label] = _Class(folder, "\0".join(images))
     if len(classes) < 2:

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
+
+from .files import some_of
 
 # Pillow opens more, but EPS and its like would start other programs.
 _FORMATS = {"AVIF", "BMP", "DIB", "GIF", "HEIF", "ICO", "JPEG", "JPEG2000", "MPO", "PCX", "PNG", "PPM"}
@@ -20,6 +24,31 @@ def image_suffixes() -> tuple[str, ...]:
     if importlib.util.find_spec("pillow_heif"):
         importlib.import_module("pillow_heif").register_heif_opener()
     return tuple(sorted(key for key, kind in Image.registered_extensions().items() if kind in _FORMATS))
+
+
+def only_images(folder: Path, names: list[str], left_out: Counter[str] | None = None) -> list[str]:
+    """Return the names of images. The others are counted in `left_out`, or else in a warning."""
+    images = [name for name in names if name.lower().endswith(image_suffixes())]
+    others = Counter(
+        f"{Path(name).suffix.lower() or 'other'} files" for name in sorted(set(names) - set(images))
+    )
+    if not images:
+        raise ValueError(f"the folder {folder} holds no image; found {some_of(names)}{_advice(others)}")
+    if left_out is None:
+        warn_left_out(folder, others)
+    else:
+        left_out.update(others)
+    return images
+
+
+def warn_left_out(folder: Path, kinds: Counter[str]) -> None:
+    if kinds:
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
+        warnings.warn(f"{folder}: left out {counts:.500}{_advice(kinds)}", stacklevel=3)
+
+
+def _advice(kinds: Counter[str]) -> str:
+    return "; for HEIC, pip install pillow-heif" if {".heic files", ".heif files"} & set(kinds) else ""
 
 
 def decode(path: str | Path, size: int, mode: str = "RGB") -> np.ndarray:

@@ -18,10 +18,9 @@ from .text import read_passages
 
 def load_data(config: DataConfig) -> Data:
     """Return the splits, on the CPU."""
+    config.require_root()
     if config.name == "digits":
         data = _digits()
-    elif config.root is None and config.name in ("text", "folder"):
-        raise ValueError(f"data.name={config.name} needs data.root")
     else:
         data = read_passages(config) if config.name == "text" else _images(config)
     if not config.subset:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ..config.schema import Config
 from ..storage import digest
 
 _MOST_RUNS = 10_000
+_RUNS_BETWEEN_REPORTS = 200
 
 
 class Planned(NamedTuple):
@@ -22,14 +24,14 @@ class Planned(NamedTuple):
 
 def split_values(text: str) -> list[str]:
     """Split at commas outside brackets and quotes, so that `LpBall(1, 3),L2Ball(1)` is two values."""
-    values, depth = [""], 0
+    values, depth = [list[str]()], 0
     for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
         depth += (piece in "([{") - (piece in ")]}")
         if piece == "," and depth == 0:
-            values.append("")
+            values.append([])
         else:
-            values[-1] += piece
-    return [value.strip() for value in values]
+            values[-1].append(piece)
+    return ["".join(value).strip() for value in values]
 
 
 def _folder_name(overrides: list[str]) -> str:
@@ -49,6 +51,8 @@ def expand(recipe: str, overrides: list[str], out: Path) -> list[Planned]:
         raise ValueError(f"the sweep has {count:,} runs, over the limit of {_MOST_RUNS:,}")
     runs = []
     for chosen in itertools.product(*axes):
+        if count > _RUNS_BETWEEN_REPORTS and len(runs) % _RUNS_BETWEEN_REPORTS == 0:
+            print(f"Checked {len(runs):,} of {count:,} runs", file=sys.stderr, flush=True)
         varied = [override for override, axis in zip(chosen, axes, strict=True) if len(axis) > 1]
         runs.append(Planned(load_config(recipe, chosen), out / _folder_name(varied)))
     return runs

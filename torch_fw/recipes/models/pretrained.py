@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,38 +24,46 @@ def fetching(backbone: str) -> Iterator[None]:
         ) from None
 
 
-def create_timm(name: str, download: bool, size: int, **options: Any) -> nn.Module:
-    """Return a timm model for images of this size, where a model that fixes its size allows that."""
+def create_timm(config: ModelConfig, download: bool, size: int, **options: Any) -> nn.Module:
+    """Return a timm model for images of this size, with the weights of `model.weights` if that is set."""
     import timm
 
-    name = name.removeprefix("timm/")
+    name = config.backbone.removeprefix("timm/")
     if ":" not in name and not timm.is_model(name):  # a colon marks a hub or a folder
         raise ValueError(f"unknown model.backbone {name!r}: {nearest(name, timm.list_models())}")
     with fetching(name):
         network = timm.create_model(name, pretrained=download, **options)
     settings = network.pretrained_cfg
+    heads = settings.get("classifier") or ()
+    new = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
     if not settings.get("fixed_input_size") or (own := settings["input_size"][-1]) == size:
-        return network
+        return load_weights(network, config, new)
+
+    # The file may be for either size. From the model's own, timm resamples the table of positions.
+    source: dict[str, Any] = {"pretrained": download}
+    with suppress(ValueError):
+        if config.weights is not None:
+            overlay = {"state_dict": load_weights(network, config, new).state_dict()}
+            source = {
+                "pretrained": True,
+                "pretrained_cfg_overlay": overlay | {"num_classes": options["num_classes"]},
+            }
     try:
-        return timm.create_model(name, pretrained=download, img_size=size, **options)
+        network = timm.create_model(name, img_size=size, **source, **options)
     except Exception as error:  # each family fails in its own way
         raise ValueError(
             f"model.backbone={name} takes images of {own} pixels and not {size} ({error}); set "
-            f"{'data' if options.get('num_classes') else 'model'}.image_size={own}"
+            f"{'data' if options['num_classes'] else 'model'}.image_size={own}"
         ) from None
+    return network if source["pretrained"] else load_weights(network, config, new)
 
 
 def timm_classifier(config: ModelConfig, shape: Sequence[int], classes: int) -> nn.Module:
     """Return a timm model with a new head."""
     options = {"drop_rate": config.dropout} if config.dropout else {}
-    network = create_timm(
-        config.backbone, config.downloads(), shape[-1], num_classes=classes, in_chans=shape[0], **options
+    return create_timm(
+        config, config.downloads(), shape[-1], num_classes=classes, in_chans=shape[0], **options
     )
-    if config.weights is not None:
-        heads = network.pretrained_cfg.get("classifier") or ()  # type: ignore[operator,union-attr]
-        prefixes = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
-        load_weights(network, config, [key for key in network.state_dict() if key.startswith(prefixes)])
-    return network
 
 
 def timm_statistics(network: nn.Module) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -66,15 +74,18 @@ def timm_statistics(network: nn.Module) -> tuple[tuple[float, ...], tuple[float,
     return tuple(settings["mean"]), tuple(settings["std"])
 
 
-def load_weights(network: nn.Module, config: ModelConfig, optional: Container[str] = ()) -> None:
-    """Load `model.weights`. What the file has to spare, such as another classifier, is left over."""
-    weights, fitting = _read_weights(Path(str(config.weights)).expanduser()), {}
+def load_weights(network: nn.Module, config: ModelConfig, new: tuple[str, ...] = ()) -> nn.Module:
+    """Load `model.weights`, if set. It may have keys to spare, and lack those that start with one of `new`."""
+    if config.weights is None:
+        return network
+    weights, fitting = _read_weights(Path(config.weights).expanduser()), {}
     for key, value in network.state_dict().items():
         if getattr(weights.get(key), "shape", None) == value.shape:
             fitting[key] = weights[key]
-        elif key not in optional and not key.endswith("num_batches_tracked"):
+        elif not key.startswith(new) and not key.endswith("num_batches_tracked"):
             raise ValueError(f"{config.weights} does not fit {config.backbone}: {key} is absent or misshapen")
     network.load_state_dict(fitting, strict=False)
+    return network
 
 
 def _read_weights(path: Path) -> dict[str, Tensor]:

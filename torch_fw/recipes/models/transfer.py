@@ -36,12 +36,10 @@ def load_backbone(config: ModelConfig) -> Backbone:
         with fetching(config.backbone):
             network = models.efficientnet_b0(weights="IMAGENET1K_V1" if download else None)
         network.classifier = nn.Identity()
-        backbone = Backbone(network, *_IMAGENET)
+        backbone = Backbone(load_weights(network, config), *_IMAGENET)
     else:
-        network = create_timm(config.backbone, download, config.image_size, num_classes=0)
+        network = create_timm(config, download, config.image_size, num_classes=0)
         backbone = Backbone(network, *timm_statistics(network))
-    if not download:
-        load_weights(network, config)
     network.eval().requires_grad_(False)
     return backbone
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from ...text_files import read_text
 from ..config import flatten, load_config
 from ..storage import write_atomically
+from .display import table
 from .plots import Row, draw_curves, figure_format, held_out_name
 
 
@@ -45,7 +46,7 @@ def _read_history(path: Path) -> list[Row]:
 
 def _number(text: str | None, where: str) -> float:
     with suppress(ValueError):
-        if math.isfinite(value := float(text or "")):
+        if math.isfinite(value := float((text or "").replace(",", "."))):
             return value
     raise ValueError(f"{where} must be a number, got {text!r}")
 
@@ -107,7 +108,7 @@ def compare(paths: list[Path], figure: Path) -> str:
     """Draw the figure, and return the table: the last epoch's mean ± standard deviation over seeds."""
     kind = figure_format(figure)
     groups = _group([_read(folder) for folder in _find(paths)])
-    table = [
+    rows = [
         [
             "run",
             "seeds",
@@ -122,7 +123,7 @@ def compare(paths: list[Path], figure: Path) -> str:
     ]
     for label, runs in groups.items():
         last = [run.history[-1] for run in runs]
-        table.append(
+        rows.append(
             [
                 label,
                 str(len(runs)),
@@ -139,7 +140,4 @@ def compare(paths: list[Path], figure: Path) -> str:
     histories = {label: [run.history for run in runs] for label, runs in groups.items()}
     figure.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(figure, draw_curves(histories, kind))
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    )
+    return table(rows)

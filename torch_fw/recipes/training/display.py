@@ -18,6 +18,14 @@ def headline(summary: dict[str, Any]) -> tuple[str, str]:
     return "validation loss", f"{summary['validation_loss']:.4f}"
 
 
+def table(rows: list[list[str]]) -> str:
+    """Return the rows in columns: names to the left, and figures to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
 class Display:
     def __init__(self, silent: bool) -> None:
         self._silent = silent

@@ -48,6 +48,13 @@ def score(logits: Tensor, labels: Tensor) -> Tensor:
     return torch.stack([loss, (logits.argmax(1) == labels).sum().float()]) / per_example
 
 
+def load_model_state(model: nn.Module, checkpoint: dict[str, Any]) -> None:
+    try:
+        model.load_state_dict(checkpoint["model"])
+    except RuntimeError as error:
+        raise ValueError(f"the checkpoint does not fit the model: {str(error)[:500]}") from None
+
+
 class Loop:
     def __init__(self, config: Config, data: Data, ranks: Ranks, custom: Factory | None = None) -> None:
         self.config, self.ranks, self.progress = config, ranks, Progress()
@@ -193,9 +200,6 @@ class Loop:
                 f"the data differ from those of the checkpoint: files have changed in "
                 f"{self.config.data.root or self.config.data.name}; restore them, or choose another --out"
             )
-        try:
-            self.model.load_state_dict(checkpoint["model"])
-        except RuntimeError as error:
-            raise ValueError(f"the checkpoint does not fit the model: {error}") from None
+        load_model_state(self.model, checkpoint)
         self.optimizer.load_state_dict(checkpoint["optimizer"])
         self.progress, self.steps_per_epoch = Progress(**checkpoint["progress"]), steps

@@ -1,0 +1,129 @@
+import json
+import os
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import submitit
+import torch
+
+from torch_fw.recipes.launching import job, local
+from torch_fw.recipes.launching.sweep import expand
+from torch_fw.recipes.training.train import Interrupted
+
+SPY = """
+import json, os, pathlib, torch
+
+def build(classes):
+    if "SUBMITIT_EXECUTOR" in os.environ:
+        keys = "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "WORLD_SIZE"
+        pathlib.Path(__file__).with_name("seen.json").write_text(json.dumps([os.getenv(key) for key in keys]))
+    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, classes))
+"""
+
+
+@pytest.mark.slow
+def test_a_local_job_gets_the_users_model_and_gpu_and_not_the_submitters_rank(says, tmp_path, monkeypatch):
+    (tmp_path / "spy.py").write_text(SPY)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-8932f937,5")
+    monkeypatch.setenv("WORLD_SIZE", "8")
+    options = [
+        "--model",
+        f"{tmp_path / 'spy.py'}:build",
+        "--gpus",
+        1,
+        "--cpus",
+        1,
+        "--out",
+        tmp_path / "runs",
+    ]
+    assert "test accuracy" in says("submit", "digits", "epochs=1", "device=cpu", *options)
+    assert json.loads((tmp_path / "seen.json").read_text()) == ["GPU-8932f937", "1", None]
+
+
+@pytest.mark.parametrize(
+    ("given", "each", "expected"),
+    [(None, 0, [None, None]), ("3,5", 0, ["3,5", "3,5"]), ("3, 5", 1, ["3", "5"]), (None, 2, ["0,1", "2,3"])],
+)
+def test_runs_at_a_time_share_out_the_gpus_that_were_given(given, each, expected, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": given} if given else {})
+    assert local.gpus_of_slots(2, each) == expected
+
+
+def test_gpus_that_were_not_given_are_never_taken(refused, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,-1,4")
+    line = refused("submit", "digits", "seed=0,1", "--gpus", 1, "--parallel", 2, "--out", tmp_path)
+    assert "needs 2 GPUs, but only 3 are visible" in line
+
+
+def stopped(*_):
+    raise Interrupted(signal.SIGTERM, 7)
+
+
+def test_a_local_run_outlasts_more_than_six_time_limits(says, tmp_path, monkeypatch):
+    seen = []
+
+    def train(*_):
+        seen.append(os.environ.get("CUDA_VISIBLE_DEVICES"))
+        return stopped() if len(seen) < 9 else {"test_accuracy": 0.5}
+
+    def run_here(executor, function, run):
+        with mock.patch.dict(os.environ, SUBMITIT_EXECUTOR="local"):
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""  # as submitit does
+            result = function(run)
+        return SimpleNamespace(done=lambda: True, results=lambda: [result])
+
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(job, "train", train)
+    monkeypatch.setattr(submitit.LocalExecutor, "submit", run_here)
+    assert "test accuracy 50.00%" in says("submit", "digits", "--out", tmp_path)
+    assert seen == [None] * 9
+
+
+@pytest.mark.parametrize(
+    ("rank", "state", "status", "requeues"),
+    [(0, "RUNNING", 1, 1), (0, "CANCELLED", 1, 0), (3, "RUNNING", 0, 0)],
+)
+def test_on_slurm_rank_0_requeues_and_the_others_end_well(rank, state, status, requeues, monkeypatch):
+    slurm = {
+        "JOB_ID": "7",
+        "NTASKS": "4",
+        "JOB_NUM_NODES": "2",
+        "JOB_NODELIST": "gpu[3-4]",
+        "PROCID": str(rank),
+        "LOCALID": str(rank % 2),
+    }
+    environment = {f"SLURM_{key}": value for key, value in slurm.items()}
+    monkeypatch.setattr(
+        os, "environ", environment | {"SUBMITIT_EXECUTOR": "slurm", "CUDA_VISIBLE_DEVICES": "2,3"}
+    )
+    monkeypatch.setattr(job, "train", stopped)
+    monkeypatch.setattr(job.subprocess, "run", lambda *_, **__: SimpleNamespace(stdout=state))
+    monkeypatch.setattr(signal, "raise_signal", (raised := []).append)
+    with pytest.raises(SystemExit) as end:
+        job.Job()(*expand("digits", [], Path()))
+    assert (end.value.code, raised) == (status, [signal.SIGUSR2] * requeues)
+    keys = "RANK", "WORLD_SIZE", "LOCAL_RANK", "MASTER_ADDR", "CUDA_VISIBLE_DEVICES"
+    assert [os.environ[key] for key in keys] == [str(rank), "4", str(rank % 2), "gpu3", "2,3"]
+
+
+def test_srun_is_told_the_cpus_again(says):
+    (line,) = [
+        line
+        for line in says("submit", "digits", "--dry-run", "--cpus", 6).splitlines()
+        if line.startswith("srun")
+    ]
+    assert "--cpus-per-task=6" in line.split()
+
+
+@pytest.mark.parametrize("out", ["a\nb", "a\rb", "50%j", "a\\b"])
+def test_a_folder_that_would_break_the_job_script_is_refused(out, refused):
+    assert "--out cannot hold" in refused("submit", "digits", "--slurm", "--dry-run", "--out", out)
+
+
+def test_a_long_sweep_reports_as_it_is_checked(says, monkeypatch):
+    monkeypatch.setattr("torch_fw.recipes.launching.sweep._RUNS_BETWEEN_REPORTS", 2)
+    assert "Checked 2 of 3 runs" in says("submit", "digits", "seed=0,1,2", "--dry-run")
