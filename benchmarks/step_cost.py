@@ -1,11 +1,16 @@
 """The cost of `step()` against AdamW, measured side by side.
 
 python benchmarks/step_cost.py [--device cuda] [--models cnn resnet50 gpt2] [--threads 1 2]
+
+With `--against CHECKOUT`, each row is timed against the same row of another version instead.
 """
 
 import argparse
+import importlib.util
+import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import torch
 from timing import least_times
@@ -15,6 +20,7 @@ import torch_fw as fw
 
 BOX = {"constraint": fw.LinfBall(10.0)}
 SLIDING = {**BOX, "inner_tol": 0}  # so that all four inner steps run
+ROUNDS = {"cnn": 30, "resnet50": 6, "gpt2": 2}
 CONTENDERS = {
     "AdamW(fused)": partial(torch.optim.AdamW, fused=True),
     "AdamW": torch.optim.AdamW,
@@ -95,8 +101,7 @@ def compare(model, arguments, device):
             first[name] = f"{time.perf_counter() - begin:.2f} s"
         for threads in arguments.threads:
             torch.set_num_threads(threads)
-            rounds = {"cnn": 30, "resnet50": 6, "gpt2": 2}[model]
-            least = least_times({name: each.step for name, each in optimizers.items()}, device, rounds)
+            least = least_times({name: each.step for name, each in optimizers.items()}, device, ROUNDS[model])
             for name in least if start == 0 else first:
                 calls, extra = census(optimizers[name])
                 print(
@@ -104,6 +109,24 @@ def compare(model, arguments, device):
                     f"{least[name] / least['AdamW']:11.2f}{calls:8}{extra / largest:31.1f}",
                     first.get(name, ""),
                 )
+
+
+def against(checkout, model, arguments):
+    if "other" not in sys.modules:
+        spec = importlib.util.spec_from_file_location("other", checkout / "torch_fw" / "__init__.py")
+        sys.modules["other"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["other"])
+    gradients = [torch.randn(shape, device=arguments.device) * 1e-3 for shape in shapes_of(model)]
+    print(f"\n{model:27}threads      ms  × {checkout}")
+    for name, make in CONTENDERS.items():
+        if not name.startswith("AdamW") and arguments.only in name:
+            options = make.keywords | {"constraint": repr(make.keywords["constraint"])}
+            theirs = partial(getattr(sys.modules["other"], make.func.__name__), **options)
+            steps = {"ours": build(make, gradients).step, "theirs": build(theirs, gradients).step}
+            for threads in arguments.threads:
+                torch.set_num_threads(threads)
+                least = least_times(steps, arguments.device, ROUNDS[model])
+                print(f"{name:27}{threads:7}{least['ours'] * 1e3:8.1f}{least['ours'] / least['theirs']:8.2f}")
 
 
 def share_of_training(device):
@@ -147,11 +170,15 @@ def main():
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--only", default="", help="keep the optimizers whose name holds this")
     parser.add_argument("--extras", nargs="*", default=["share", "scaling"], choices=["share", "scaling"])
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     arguments = parser.parse_args()
     torch.manual_seed(0)
     for model in arguments.models:
-        compare(model, arguments, arguments.device)
-    for extra in arguments.extras:
+        if arguments.against:
+            against(arguments.against, model, arguments)
+        else:
+            compare(model, arguments, arguments.device)
+    for extra in [] if arguments.against else arguments.extras:
         {"share": share_of_training, "scaling": scaling}[extra](arguments.device)
 
 

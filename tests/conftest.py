@@ -1,5 +1,6 @@
 import os
 import tarfile
+import traceback
 from pathlib import Path
 
 import pytest
@@ -17,8 +18,29 @@ torch.set_num_threads(1)
 
 
 def pytest_addoption(parser):
-    default = "cuda" if torch.cuda.is_available() else "cpu"
+    default = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     parser.addoption("--device", default=default, help="where the tests of sets and optimizers run")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except TypeError as error:
+        if (
+            "MPS" in str(error)
+            and "float64" in str(error)
+            and Path(__file__).parent in _raised_in(error).parents
+        ):
+            pytest.skip("the test needs float64, which MPS lacks")
+        raise
+
+
+def _raised_in(error):
+    frames = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if "site-packages" not in frame.filename
+    ]
+    return Path(frames[-1].filename)
 
 
 @pytest.fixture

@@ -1,9 +1,5 @@
 """Two and three real processes on gloo over loopback, against one process."""
 
-import os
-import subprocess
-import sys
-
 import pytest
 import torch
 

@@ -71,13 +71,8 @@ def plan(tasks: list[Task], process_group: Any) -> Iterator[Bucket]:
         for param, state in zip(task.params, task.states, strict=True):
             place = (Ranks.of(param), step_count(state) + 1, param.device, param.dtype, param.shape)
             if place not in alike:
-                ranks = place[0] or (
-                    Ranks(None, (), process_group) if process_group and shortcut.dear else None
-                )
-                if ranks:
-                    ranks = ranks._replace(
-                        shares=shortcut.dear, local=independent_dims(constraint, param.ndim)
-                    )
+                ranks = (place[0] or Ranks()).sharing(process_group) if shortcut.dear else place[0]
+                ranks = ranks and ranks._replace(local=independent_dims(constraint, param.ndim))
                 stacks = kinds.setdefault(
                     (task.settings, task.repair, shortcut, ranks, *place[1:4], kind), {}
                 )

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ._exchange import all_gather, all_reduce, all_to_all, carrier
@@ -34,6 +35,13 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if is_distributed(tensor) else tensor
 
 
+def _holds_replicas(group: Any, mesh: Any) -> bool:
+    """Tell whether the user's group lies across the mesh, and so adds an axis to it."""
+    if group is None or mesh is None:
+        return group is not None
+    return len(set(dist.get_process_group_ranks(group)).intersection(mesh.mesh.flatten().tolist())) == 1
+
+
 def agree(groups: list[Group], process_group: Any, *marked: set[int]) -> None:
     """Add to each set of parameter ids those that any rank has in it, so that all plan the same step."""
     by_mesh: dict[Any, list[Tensor]] = {}
@@ -45,7 +53,8 @@ def agree(groups: list[Group], process_group: Any, *marked: set[int]) -> None:
         flags = torch.tensor(
             [[id(p) in ids for p in params] for ids in marked], dtype=torch.int32, device="cpu"
         )
-        for group in [process_group] if mesh is None else mesh.get_all_groups():
+        replicas = [process_group] if _holds_replicas(process_group, mesh) else []
+        for group in ([] if mesh is None else mesh.get_all_groups()) + replicas:
             # Where the group has a back end for the CPU, the device is not waited for.
             device = flags.device if carrier(group, flags.device) == flags.device else params[0].device
             flags = all_reduce(flags.to(device), group).cpu()
@@ -69,10 +78,10 @@ class Axis(NamedTuple):
 
 
 class Ranks(NamedTuple):
-    """How a bucket's parameters are spread: over the mesh of a DTensor, or as replicas over a group."""
+    """How a bucket's parameters are spread: over a mesh, as replicas over a group, or both."""
 
-    mesh: Any
-    placements: tuple[Any, ...]
+    mesh: Any = None
+    placements: tuple[Any, ...] = ()
     group: Any = None
     shares: bool = False  # whether replicas divide the oracle calls among them
     local: frozenset[int] = frozenset()  # dimensions along which the set needs no whole tensor
@@ -81,10 +90,13 @@ class Ranks(NamedTuple):
     def of(param: Any) -> Ranks | None:
         return Ranks(param.device_mesh, tuple(param.placements)) if is_distributed(param) else None
 
+    def sharing(self, group: Any) -> Ranks | None:
+        """Return the ranks that divide a dear oracle: the mesh's, and the replicas in the user's group."""
+        shared = self._replace(shares=True, group=group if _holds_replicas(group, self.mesh) else None)
+        return None if shared.mesh is None and shared.group is None else shared
+
     def axes(self) -> list[Axis]:
         """Return the axes that matter, in the order in which they cut a tensor, and replicas last."""
-        if self.mesh is None:
-            return [Axis(self.group, None)]
         # FSDP2 cuts what tensor parallelism has cut already, and marks that with a `split_factor`.
         order = sorted(
             enumerate(self.placements), key=lambda each: (each[1].is_replicate(), _is_strided(each[1]))
@@ -92,6 +104,7 @@ class Ranks(NamedTuple):
         axes = [
             Axis(self.mesh.get_group(index), getattr(placement, "dim", None)) for index, placement in order
         ]
+        axes += [] if self.group is None else [Axis(self.group, None)]
         return [axis for axis in axes if axis.size > 1 and (self.shares or axis.dim is not None)]
 
     def exchanges(self) -> list[Axis]:
