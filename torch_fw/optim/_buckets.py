@@ -63,7 +63,7 @@ class Bucket:
 def plan(tasks: list[Task], process_group: Any) -> Iterator[Bucket]:
     """Yield buckets that are small enough to take turns with the scratch memory."""
     kinds: dict[tuple[Any, ...], dict[Any, Stack]] = {}
-    for task in tasks:
+    for task in (task for task in tasks if task.params):
         constraint, alike = task.constraint, {}
         key, shortcut = _key(constraint), shortcut_for(constraint)
         # Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once.

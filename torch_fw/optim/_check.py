@@ -1,7 +1,8 @@
 """The first stage of a step: finds the parameters to move, and refuses before anything has changed."""
 
 import weakref
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,12 +24,11 @@ def has_values(param: Tensor) -> bool:
     return not (param.is_meta or isinstance(param, FakeTensor))
 
 
-def _stamp(param: Tensor, state: State) -> tuple[Any, ...]:
-    """Return what changes when weights are written, rebound or moved. Nothing is read from the device."""
-    data = local(param)
+def _place(data: Tensor, state: State) -> tuple[Any, ...]:
+    """Return what changes when weights are rebound or moved, or their state is replaced."""
     # An address can be used again once it is freed, so the storage itself is compared.
-    place = weakref.ref(data.untyped_storage()), data.storage_offset(), data.stride(), data.shape
-    return param._version, data._version, place, id(state), len(state)
+    storage = weakref.ref(data.untyped_storage())
+    return storage, data.storage_offset(), data.stride(), data.shape, id(state), len(state)
 
 
 def _rules(constraint: Any, settings: Settings) -> tuple[Any, ...]:
@@ -36,12 +36,14 @@ def _rules(constraint: Any, settings: Settings) -> tuple[Any, ...]:
     return constraint, settings.averaging.average, settings.method, settings[4:]
 
 
-class _Left(NamedTuple):
-    """How the last step left a parameter."""
+@dataclass(slots=True)
+class _Left:
+    """How the last step left a parameter. None of it is read from the device."""
 
     rules: tuple[Any, ...]
-    stamp: tuple[Any, ...]
+    place: tuple[Any, ...]
     state: State  # held, so that no other takes its id
+    version: int = -1  # grows with every write in place, to the parameter or to its shard
 
 
 class Checker:
@@ -50,6 +52,7 @@ class Checker:
     def __init__(self) -> None:
         self._left: dict[int, _Left] = {}
         self._moving: list[tuple[tuple[Any, ...], Task]] = []
+        self._changed: set[int] = set()
         self.diameters: dict[Tensor, float] = {}  # forgotten when a set or a parameter changes
         self.warned: set[Any] = set()
 
@@ -64,7 +67,7 @@ class Checker:
         settings = [optimizer._settings(group) for group in groups]
         rules = [_rules(constraint_of(group), each) for group, each in zip(groups, settings, strict=True)]
         skipped, changed = self._survey(optimizer, rules)
-        tasks, complaints, self._moving = [], {}, []
+        tasks, complaints, self._moving, self._changed = [], {}, [], changed
         for index, group in enumerate(groups):
             params = [param for param in group["params"] if id(param) not in skipped]
             params = list(dict.fromkeys(params)) if len(set(map(id, params))) < len(params) else params
@@ -93,7 +96,10 @@ class Checker:
         """Note the weights as the step has left them."""
         for rules, task in self._moving:
             for param, state in zip(task.params, task.states, strict=True):
-                self._left[id(param)] = _Left(rules, _stamp(param, state), state)
+                data = local(param)
+                if id(param) in self._changed:
+                    self._left[id(param)] = _Left(rules, _place(data, state), state)
+                self._left[id(param)].version = param._version + data._version
 
     def _survey(self, optimizer: Any, rules: list[tuple[Any, ...]]) -> tuple[set[int], set[int]]:
         """Return the ids of the parameters without a gradient, and of those changed since we left them."""
@@ -102,8 +108,13 @@ class Checker:
             for param in group["params"]:
                 if param.grad is None:
                     skipped.add(id(param))
-                elif (left := self._left.get(id(param))) is None or (
-                    left.rules != rule or left.stamp != _stamp(param, optimizer.state.get(param, {}))
+                    continue
+                left, data = self._left.get(id(param)), local(param)
+                if (
+                    left is None
+                    or left.version != param._version + data._version
+                    or left.rules != rule
+                    or left.place != _place(data, optimizer.state.get(param, {}))
                 ):
                     changed.add(id(param))
         here = set(skipped)

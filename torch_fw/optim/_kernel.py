@@ -15,13 +15,14 @@ from ._buckets import Bucket
 from ._idle import freezes
 from ._load import Tensors
 from ._move import Record
+from ._ranks import PLAIN
 from ._scratch import Scratch
 from ._settings import Settings, State, Task
 from ._shortcuts import kernel_serves, shortcut_for
 
 _METHODS = {"frank_wolfe": 0, "projection": 1, "gradient": 2, "diameter": 3, None: 4}
+_DTYPES = (torch.float32, torch.float64)
 _REPLAY = 4  # kReplay in the kernel
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 class _Options(ctypes.Structure):
@@ -98,20 +99,23 @@ def _state_names(settings: Settings) -> list[str | None]:
 def _slot(x: Tensor, g: Any, state: State, names: list[str | None]) -> Sequence[int]:
     """Return the size and addresses, or nothing unless the kernel can safely use them as they are."""
     size, dtype, step = x.numel(), x.dtype, state["step"]
-    if dtype not in (torch.float32, torch.float64) or step.dtype != torch.float32 or not step.is_cpu:
+    if (
+        dtype not in _DTYPES
+        or g.layout is not torch.strided
+        or step.dtype is not torch.float32
+        or not step.is_cpu
+    ):
         return ()
-    average, squares, tolerance = (state[name] if name else None for name in names)
     slot = [size]
-    for tensor, wanted in ((x, size), (g, size), (average, size), (squares, size), (tolerance, 1)):
+    for index, tensor in enumerate((x, g, *map(state.get, names))):  # type: ignore[arg-type]
         if tensor is None:
             slot.append(0)
         elif (
-            type(tensor) in _PLAIN
+            type(tensor) in PLAIN
             and tensor.is_cpu
             and tensor.dtype is dtype
-            and tensor.layout is torch.strided
             and tensor.is_contiguous()
-            and tensor.numel() == wanted > 0
+            and tensor.numel() == (size if index < 4 else 1) > 0  # the last is the tolerance
         ):
             slot.append(tensor.data_ptr())
         else:
@@ -137,4 +141,5 @@ def _call(
     calls = _function()(
         options, table.buffer_info()[0], len(params), work_space.data_ptr(), report.data_ptr()
     )
-    return [Record(params, report[:, 0], 1.0, [report[:, 1]], calls)] if calls else []
+    gap, moves = report.unbind(1)
+    return [Record(params, gap, 1.0, [moves], calls)] if calls else []

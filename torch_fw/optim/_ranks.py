@@ -18,17 +18,18 @@ from ._exchange import all_gather, all_reduce, all_to_all, carrier
 from .options import Group
 
 Function = Callable[..., Tensor]
+PLAIN = (torch.nn.Parameter, Tensor)
 
 
 def is_distributed(tensor: Tensor) -> bool:
     # Nobody holds a DTensor without having imported its module, which is slow to import.
-    if type(tensor) is torch.nn.Parameter or (module := sys.modules.get("torch.distributed.tensor")) is None:
+    if type(tensor) in PLAIN or (module := sys.modules.get("torch.distributed.tensor")) is None:
         return False
     return isinstance(tensor, module.DTensor)
 
 
 def local(tensor: Any) -> Tensor:
-    return tensor.to_local() if is_distributed(tensor) else tensor
+    return tensor if type(tensor) in PLAIN or not is_distributed(tensor) else tensor.to_local()
 
 
 def whole(tensor: Any) -> Tensor:

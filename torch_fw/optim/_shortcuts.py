@@ -54,7 +54,7 @@ def _start_in_box(problem: Subproblem) -> InnerLoop:
     def iterate(constraint: Any, x: Tensor, *rest: Any) -> Iterate:
         if compiled and x.shape[0] == 1 and x.numel() >= SMALL:
             return CompiledIterate(constraint, x, *rest)
-        blocked = x.is_cpu and x.numel() > 8 * _box_loop.BLOCK
+        blocked = x.is_cpu and x.numel() > 2 * _box_loop.BLOCK
         return (_box_loop.BlockedIterate if blocked else _box_loop.BoxIterate)(constraint, x, *rest)
 
     return InnerLoop(problem, iterate)
