@@ -269,6 +269,7 @@ REFUSED = {
     "list": Call(lambda x: torch.tensor(x.tolist())),
     "data": Call(swapping_data),
     "scratch tensor": Call(lambda x: torch.zeros(1, 4, 4).add_(x)),
+    "out": Call(lambda x: torch.add(x, x, out=x.clone())),
     "bicubic": Call(lambda x: F.interpolate(x[None], size=9, mode="bicubic")),
 }
 

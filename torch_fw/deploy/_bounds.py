@@ -90,7 +90,7 @@ def _activation(step: Step) -> float:
 
 def _extremum(step: Step) -> float:
     """A maximum, minimum or clamp moves no further than the argument that moves most."""
-    return math.hypot(*(_spread(x, step) for key, x in step.arguments.items() if key != "out"))
+    return math.hypot(*(_spread(x, step) for x in step.arguments.values()))
 
 
 def _sum(step: Step) -> float:
@@ -132,8 +132,8 @@ def _batch_norm(step: Step) -> float:
 def _average(step: Step) -> float:
     """Schur's test: ‖A‖² is at most the largest row sum times the largest column sum."""
     (key, x), *rest = step.arguments.items()
-    if "out" in step.arguments or not isinstance(x, Value):
-        raise Unbounded(f"{step.name} with `out`, or with positions that depend on the input")
+    if not isinstance(x, Value):
+        raise Unbounded(f"{step.name} with positions that depend on the input")
     fixed = tree_map_only(Value, _constant, dict(rest))
     fixed = tree_map_only(Tensor, Tensor.cpu, fixed) | {each: 0.0 for each in ("value",) if fixed.get(each)}
     ones = torch.ones(x.sample.shape, dtype=torch.float64, requires_grad=True)
@@ -224,6 +224,7 @@ RULES: dict[str, Callable[[Step], float]] = {
     **dict.fromkeys(("max_pool2d", "max_pool2d_with_indices", "max_pool3d_with_indices"), _max_pool),
     **dict.fromkeys(("amax", "amin"), lambda step: bound_of(step.arguments["self"])),
     **dict.fromkeys(("new_ones", "new_zeros", "ones_like", "zeros_like"), lambda step: 0.0),
+    "native_batch_norm_legit_no_training": _batch_norm,
     "cat": _join,
     "stack": _join,
     "convolution": convolution,

@@ -88,7 +88,7 @@ def _saves(matrices: Tensor, rank: int) -> bool:
 def _obstacle(model: nn.Module, weight: Weight, holders: dict[Tensor, list[nn.Module]]) -> str | None:
     """Say why the layer cannot give way to a pair, if it cannot."""
     layer = weight.layer
-    kind = next((kind for kind in type(layer).__mro__ if kind in (nn.Linear, *CONVOLUTIONS)), None)
+    kind: Any = next((kind for kind in type(layer).__mro__ if kind in (nn.Linear, *CONVOLUTIONS)), None)
     kind = kind or next((kind for kind in type(layer).__mro__ if kind.__name__ == "Conv1D"), None)
     if kind is None:
         return f"belongs to a {type(layer).__name__}"
@@ -101,7 +101,7 @@ def _obstacle(model: nn.Module, weight: Weight, holders: dict[Tensor, list[nn.Mo
         return "is tied"
     path = weight.name.split(".")[:-1]
     for depth in range(len(path)):
-        above = type(model.get_submodule(".".join(path[:depth])))
+        above: Any = type(model.get_submodule(".".join(path[:depth])))
         if any(owner == path[-1] and hasattr(layer, name) for owner, name in _attributes_read(above)):
             return f"is read directly by {above.__name__}"
     return None

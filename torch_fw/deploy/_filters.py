@@ -149,9 +149,7 @@ def _agrees(model: nn.Module, channels: Channels, removed: set[int], example: An
         pairs = list(zip(tensors_in(run(masked, example)), tensors_in(run(narrow, example)), strict=True))
     except Exception:  # a model's own checks raise anything
         return False
-    tolerance = (
-        8 * max(torch.finfo(layer.weight.dtype).eps for layer in channels.inputs or [nn.PReLU()]) + 1e-3
-    )
+    tolerance = 1e-3 + 8 * max(torch.finfo(p.dtype).eps for p in model.parameters() if p.is_floating_point())
     return all(
         a.shape == b.shape and not (a.float() - b.float()).norm() > tolerance * a.float().norm()
         for a, b in pairs

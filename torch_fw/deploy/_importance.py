@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -45,9 +45,9 @@ def importance(channels: Channels, moments: Moments) -> dict[int, float]:
 
     Without moments, the variance is that which batch norm gives it, or else its filters' squared norm.
     """
-    reads: dict[int, float] = Counter()
-    filters: dict[int, float] = Counter()
-    norms: dict[int, float] = Counter()
+    reads: dict[int, float] = defaultdict(float)
+    filters: dict[int, float] = defaultdict(float)
+    norms: dict[int, float] = defaultdict(float)
 
     def add(totals: dict[int, float], where: list[int], values: Tensor) -> None:
         for channel, value in zip(where, values.flatten().tolist(), strict=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -143,7 +143,7 @@ def copied(model: nn.Module) -> nn.Module:
         return copy.deepcopy(model, {id(value): value.detach().clone() for value in computed})
 
 
-def replaced(model: nn.Module, new: dict[nn.Module, nn.Module]) -> nn.Module:
+def replaced(model: nn.Module, new: Mapping[nn.Module, nn.Module]) -> nn.Module:
     """Swap modules wherever they occur, and return the model or what stands in its place."""
     for path, module in list(model.named_modules(remove_duplicate=False)):
         if path and module in new:

@@ -73,7 +73,7 @@ class _Opaque(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         raise ValueError(f"cannot bound {func}: it runs outside the call that is being followed")
 
 
@@ -128,6 +128,8 @@ class _Recorder(TorchDispatchMode):
             self.refuse(f"no bound is known for {name}")
         if not all(isinstance(each, _Opaque) for each in written):
             self.refuse(f"{name} writes into a tensor that does not come from the input")
+        if any(each.is_out for each in schema):
+            self.refuse(f"{name} is given an `out` tensor")
         positional = [each.name for each in schema[: len(args)]]
 
         def call(**named: Any) -> Any:
@@ -149,8 +151,6 @@ class _Recorder(TorchDispatchMode):
             outputs.append(Value(sample, Memory()))
             return _Opaque(outputs[-1])
 
-        if len(written) > 1:
-            self.refuse(f"{name} writes into several tensors")
         result = written[0] if written else tree_map_only(Tensor, wrap, result)
         if outputs:
             kept = tree_map_only(
