@@ -104,3 +104,13 @@ def test_state_dicts_of_format_1_still_resume(kind):
     """The fixture holds weights and state after 3 steps, and the weights after 3 more. Never rewrite it."""
     saved = torch.load(FIXTURES / "state_dicts_format_1.pt", weights_only=True)[kind.__name__]
     torch.testing.assert_close(run(resumed(kind, saved["weights"], saved["state"]), 3, 3), saved["later"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_distributed_checkpoint_of_format_1_has_every_key_that_is_asked_of_it(kind):
+    saved = torch.load(FIXTURES / "state_dicts_format_1.pt", weights_only=True)[kind.__name__]["state"]
+    run(optimizer := build(kind), 1)
+    asked = optimizer.state_dict()
+    assert [set(group) for group in asked["param_groups"]] == [set(group) for group in saved["param_groups"]]
+    assert [set(each) for each in asked["state"].values()] == [set(each) for each in saved["state"].values()]
+    assert optimizer.param_groups[0]["weight_decay"] == 0

@@ -1,5 +1,9 @@
 """What can be shown about GPUs without one: no stray CPU tensor, no read back, no allocation, few calls."""
 
+import copy
+from pathlib import Path
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -9,7 +13,8 @@ import torch_fw as fw
 from tests.optim.helpers import assert_identical, every_optimizer, parameter, parameters_of, run
 from tests.sets import CASES
 from torch_fw import native
-from torch_fw.optim import _kernel
+from torch_fw.constraints import _linalg
+from torch_fw.optim import _compiled, _kernel
 from torch_fw.optim._l2_loop import _gram
 
 ON_THE_HOST = {"birkhoff", "flow", "base", "polytope"}  # their oracles are SciPy's
@@ -50,6 +55,8 @@ def step_without_values(kind, name, device, dtype, **options):
     optimizer = kind(params, constraint=CASES[name].set, **options)
     for param in params:
         param.grad = torch.empty_like(param)
+    if kind is fw.SpectralFW:
+        optimizer.step()  # it measures the set once, on the host
     with Watch() as watch:
         optimizer.step()
         optimizer.step()
@@ -201,3 +208,49 @@ def test_another_optimizers_options_do_not_change_a_group():
         )
         ends.append((run(optimizer, 200), optimizer.state[x]))
     assert_identical(*ends)
+
+
+@pytest.mark.parametrize("failure", ["limit", "triton"])
+def test_a_compiler_that_gives_up_costs_speed_and_one_warning(failure, monkeypatch):
+    def refuse(*_):
+        if failure == "limit":
+            raise torch._dynamo.exc.FailOnRecompileLimitHit("too many")
+        raise torch._inductor.exc.TritonMissing(None)
+
+    if not hasattr(pytest.importorskip("torch._inductor.exc"), "TritonMissing"):
+        pytest.skip("this torch reports a missing Triton as any other failure")
+    monkeypatch.setenv("TORCH_FW_FUSED", "compile")
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: refuse)
+    monkeypatch.setattr(_compiled, "_failures", [])
+    monkeypatch.setattr(_compiled, "_compiled", _compiled._compiled.__wrapped__)
+    x = parameter(40_000, dtype=torch.float64)
+    expected = run(fw.DCFW([copy.deepcopy(x)], constraint=BALL), 2)
+    with pytest.warns(UserWarning, match="torch.compile failed") as caught:
+        torch.testing.assert_close(run(fw.DCFW([x], constraint=BALL, fused=True), 2), expected)
+    assert len(caught) == 1
+
+
+def test_a_kernel_that_cannot_be_loaded_counts_as_one_that_cannot_be_built(monkeypatch, tmp_path):
+    monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(native, "_compile", lambda source, target: target.write_text("no library"))
+    with pytest.raises(native.BuildError, match="cannot be loaded"):
+        native.load(Path(_kernel.__file__).with_suffix(".cpp"))
+
+
+@pytest.mark.parametrize(
+    ("text", "windows", "words"),
+    [
+        (r"C:\mingw\bin\g++.exe -m64", True, [r"C:\mingw\bin\g++.exe", "-m64"]),
+        (r'"C:\Program Files\LLVM\clang++.exe" -O2', True, [r"C:\Program Files\LLVM\clang++.exe", "-O2"]),
+        ("ccache '/opt/my gcc/g++'", False, ["ccache", "/opt/my gcc/g++"]),
+    ],
+)
+def test_the_compilers_command_is_split_as_its_system_does(text, windows, words):
+    assert native.compiler_command(text, windows) == words
+
+
+@pytest.mark.parametrize(("hip", "driver"), [(None, "gesvd"), ("6.2", None)])
+def test_cuda_gets_the_exact_svd_driver(hip, driver, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", hip)
+    assert _linalg._exact_driver(SimpleNamespace(is_cuda=True)) == driver
+    assert _linalg._exact_driver(torch.eye(2, device="cpu")) is None

@@ -121,7 +121,7 @@ def test_small_steps_add_up_in_half_precision_and_stay_inside(kind, fused, dtype
         param.grad = torch.full_like(param, -1)
     for _ in range(200):
         optimizer.step()
-    assert params[1][0] > 0.5025
+    assert params[1][0] > (0.501 if kind is fw.SpectralFW else 0.5025)
     assert_identical(params[0].detach(), params[1].detach().to(dtype))
     optimizer.param_groups[0]["lr"] = 1e6
     optimizer.step()

@@ -218,7 +218,7 @@ def test_odd_parameters_work(kind, fused):
         kind([{"params": [tied, scalar, empty, tied]}, {"params": []}], constraint=BALL, fused=fused), 2
     )
     assert_identical(ends[0], alone[0])
-    assert ends[1] != start
+    assert scalar != start
 
 
 @every_optimizer
@@ -301,9 +301,13 @@ def test_a_bad_option_is_refused_by_the_constructor_and_by_add_param_group(kind,
     assert len(optimizer.param_groups) == 1
 
 
-@every_optimizer
-def test_a_missing_set_and_a_complex_parameter_are_refused_by_name(kind):
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_missing_set_is_refused_by_name(kind):
     with pytest.raises(ValueError, match=r"parameter w .* has no constraint"):
         kind([("w", parameter(2))])
+
+
+@every_optimizer
+def test_a_complex_parameter_is_refused_by_name(kind):
     with pytest.raises(ValueError, match=r"parameter w .*complex64"):
         kind([("w", parameter(2, dtype=torch.complex64))], constraint=BALL)

@@ -18,11 +18,7 @@ def average(
     torch._foreach_add_([state["step"] for state in bucket.states], 1)
     if m:
         torch._foreach_lerp_(m, g, 1 - rule.beta)
-    direction = stack_up(bucket, m or g, scratch, copy=rule.nesterov)
-    if rule.nesterov:  # (1 − β)·g + β·m for the corrected m, up to the factor in `corrections`
-        ahead = [each for stack in direction for each in stack.unbind()]
-        weight = (1 - rule.beta) * (1 - rule.beta**bucket.step)
-        torch._foreach_lerp_(ahead, g, weight / (weight + rule.beta))
+    direction = _look_ahead(bucket, tensors, scratch) if rule.nesterov else stack_up(bucket, m or g, scratch)
     if not v:
         return direction, [None] * len(direction)
     if rule.decay != 1:
@@ -33,3 +29,18 @@ def average(
     if bucket.constraint is not None:  # the square of a huge gradient is infinite, and 0·∞ is NaN
         torch._foreach_clamp_max_(h, torch.finfo(h[0].dtype).max * 1e-8)
     return direction, h
+
+
+def _look_ahead(bucket: Bucket, tensors: Tensors, scratch: Scratch) -> list[Tensor]:
+    """Return the stacks of (1 − β)·g + β·m for the corrected m, up to the factor in `corrections`."""
+    x, m, g, beta = tensors.x, tensors.m, tensors.g, bucket.settings.averaging.beta
+    weight = (1 - beta) * (1 - beta**bucket.step)
+    ahead = [scratch.take_like(each) for each in x]
+    slots = [slot for stack in ahead for slot in stack.unbind()]
+    if m[0].is_cpu:  # one pass counts for more than few calls
+        for slot, average, gradient in zip(slots, m, g, strict=True):
+            torch.lerp(average, gradient, weight / (weight + beta), out=slot)
+    else:
+        torch._foreach_copy_(slots, m)
+        torch._foreach_lerp_(slots, g, weight / (weight + beta))
+    return ahead

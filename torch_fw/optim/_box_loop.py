@@ -35,7 +35,7 @@ class BlockedIterate(Iterate):
     def sums(self) -> list[Tensor]:
         parts = []
         for block in self._blocks:
-            block.freezes = self.freezes
+            block.freezes, block.curved = self.freezes, self.curved
             if self._move:
                 block.move(*self._move)
             parts += block.sums()

@@ -15,6 +15,7 @@ from ._inner_loop import Iterate
 from ._warnings import warn
 
 _WIDTH = 1024
+_failures: list[str] = []  # after one, such as a missing Triton or the recompile limit, we stop trying
 
 
 def _offset(y: Tensor, r: Tensor, box: Tensor) -> Tensor:
@@ -42,19 +43,17 @@ def _total(entries: Tensor) -> Tensor:
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = torch.compile(function, dynamic=True, fullgraph=True)
-    exhausted = False
 
     def call(*tensors: Tensor | None) -> Any:
-        nonlocal exhausted
         # Dynamo refuses to run while a profiler or a FLOP counter is watching.
-        if not (exhausted or is_in_torch_dispatch_mode()):
+        if not (_failures or is_in_torch_dispatch_mode()):
             try:
                 # `.data` hides that a tensor is a view, whose base and offset would be guarded on.
                 return compiled(*(None if tensor is None else tensor.data for tensor in tensors))
             except Exception as error:  # compiling comes first, so nothing has been written
                 if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
                     raise
-                exhausted = True
+                _failures.append(type(error).__name__)
                 warn(f"fused=True falls back to slower code, as torch.compile failed: {error!r:.300}")
         return function(*tensors)
 

@@ -53,7 +53,7 @@ class Iterate:
         self.constraint, self.scratch = constraint, scratch
         self.y, self.r, self.h = rows(x), rows(m), None if h is None else rows(h)
         self.vertex = self.y  # the loop puts lmo(r) here
-        self.freezes = False
+        self.freezes, self.curved = False, True
         self._buffers: dict[str, Tensor] = {}
 
     def buffer(self, name: str) -> Tensor:
@@ -72,7 +72,8 @@ class Iterate:
             keep_where_nonzero(self.d, self.r, out=self.d)
         if self.h is not None:
             self.hd = torch.mul(self.h, self.d, out=self.buffer("hd"))
-        return [dot(self.r, self.d, self.buffer), dot(self.d, self.hd, self.buffer)]
+        gap = dot(self.r, self.d, self.buffer)
+        return [gap, dot(self.d, self.hd, self.buffer) if self.curved else gap]
 
     def move(self, step: Tensor, step_over_lr: Tensor | None) -> None:
         """Do y += step·(s − y), and keep r = m + H(y − x)/lr unless this is the last step."""
@@ -93,6 +94,7 @@ class InnerLoop:
         self.iterates = [iterate(stack.constraint, x, m, h, problem.scratch) for stack, x, m, h in given]
         for each in self.iterates:
             each.freezes = freezes(problem.bucket.constraint, problem.bucket.settings)
+            each.curved = problem.bucket.settings.method in ("frank_wolfe", "gradient")  # no other reads it
         self.sizes = [x.shape[0] for x in problem.x]
         self.going = list(range(len(self.sizes)))
         self._sums: dict[int, list[Tensor]] = {}

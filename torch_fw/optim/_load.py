@@ -58,13 +58,13 @@ def store(bucket: Bucket, tensors: Tensors) -> None:
             torch._foreach_copy_(weights, x.unbind())
 
 
-def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch, copy: bool = False) -> list[Tensor]:
+def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch) -> list[Tensor]:
     """Arrange one tensor for each parameter into the bucket's stacks, as views where that is possible."""
     stacks, start = [], 0
     for stack in bucket.stacks:
         members = tensors[start : (start := start + len(stack.params))]
         first = members[0]
-        if _is_view(members) and not copy:
+        if _is_view(members):
             stacks.append(first.detach()[None])
         else:
             stacks.append(

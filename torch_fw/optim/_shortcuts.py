@@ -85,7 +85,7 @@ def _start_in_l2_ball(problem: Subproblem) -> InnerLoop:
 _PLAIN = Shortcut()
 _BOX = Shortcut(_start_in_box, by_sums=True, kernel=True)
 _SPARSE = Shortcut(_start_sparse)
-_MATRIX = Shortcut(stack_size=(2**21, 2**25), dear=True)
+_MATRIX = Shortcut(stack_size=(2**17, 2**25), dear=True)
 _TABLE: dict[type, Shortcut] = {
     sets.LinfBall: _BOX,
     sets.Box: _BOX,
