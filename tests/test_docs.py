@@ -1,52 +1,119 @@
-"""The code in the README and the docs runs, and their commands and configs are accepted."""
+"""The code and the commands in the README and the docs run, on small data and for one epoch."""
 
 import re
 import runpy
 import shlex
+import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+import submitit
+from PIL import Image
 
+from tests.recipes.helpers import TEXT, TINY_GPT
+from tests.recipes.processes import run_here, statuses
 from torch_fw import cli
-from torch_fw.recipes.config import flatten, load_config
-from torch_fw.recipes.launching.sweep import expand
+from torch_fw.recipes.config import Config, flatten, load_config
+from torch_fw.recipes.config.loading import shipped_recipes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NAMED_FILE = re.compile(r"# (\w+\.(?:py|yaml))\n")
+
+#: Stand-ins for the public data that commands name, by the ending of the file's name.
+SAMPLES = {
+    ".txt": TEXT,
+    ".dat": "3\n0 1 2\n1 0 3\n2 3 0\n0 5 2\n5 0 1\n2 1 0\n",
+    "net.tntp": "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 3\n<FIRST THRU NODE> 1\n<NUMBER OF LINKS> 3\n"
+    "<END OF METADATA>\n1 2 5 1 2 0.15 4 0 0 1 ;\n1 3 5 1 1 0.15 4 0 0 1 ;\n3 2 5 1 1 0.15 4 0 0 1 ;\n",
+    "trips.tntp": "<NUMBER OF ZONES> 2\n<TOTAL OD FLOW> 10\n<END OF METADATA>\nOrigin 1\n2 : 10;\n",
+}
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
+def blocks(page, *languages):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```(?:{'|'.join(languages)})\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+def commands(page):
+    lines = "".join(blocks(page, "bash", "sh", "shell")).replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
+
+
+def shrunk(words):
+    """Return the words after `torch-fw`, for a run of a second that downloads and queues nothing."""
+    for word in words:
+        for ending, sample in SAMPLES.items():
+            if word.endswith(ending) and not (path := Path(word.rpartition("=")[2])).exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(sample, encoding="utf-8")
+    if words[0] == "qap":
+        return [*words, "--time-limit", "0.05"]
+    if words[0] not in ("train", "submit") or "--help" in words:
+        return words
+    config, more = load_config(words[1]), ["epochs=1", "data.subset=32", "device=cpu"]
+    if config.data.name == "text":
+        more += TINY_GPT
+    elif config.data.name != "digits":
+        more += ["data.root=photos", "data.image_size=8"]
+    if any(word.startswith("model.backbone=") for word in words):
+        more += ["model.backbone=test_resnet", "model.pretrained=false"]
+    return [*words, *more, *["--dry-run"] * ("--slurm" in words)]
+
+
+def run_command(words):
+    """Run one of our commands. Of those that install or take hours, check that what they name exists."""
+    if words[0] == "torch-fw":
+        assert cli.main(shrunk(words[1:])) == 0, words
+    elif words[0] == "torchrun" and "torch_fw" in words:
+        ours = words[words.index("torch_fw") + 1 :]
+        if ours[0] == "train":
+            assert statuses(cli.main, shrunk(ours)) == [0, 0], words
+        else:
+            run_command(["torch-fw", *ours])
+    elif words[0] == "make":
+        assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), re.MULTILINE), words
+    elif words[0] == "pip":
+        for extra in re.findall(r"\[(\w+)\]", " ".join(words)):
+            assert f"\n{extra} =\n" in (ROOT / "setup.cfg").read_text(), words
+    else:
+        scripts = [word for word in words if word.endswith(".py")]
+        scripts += [f"{words[2].replace('.', '/')}.py"] if words[:2] == ["python", "-m"] else []
+        assert any((ROOT / script).is_file() for script in scripts), f"no test knows how to check {words}"
+
+
+@pytest.mark.filterwarnings("ignore:.*lies outside")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
 )
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_a_page_runs(page, tmp_path, monkeypatch):
+    """Blocks that start with a file's name are saved, then the commands run, and then the other code."""
     monkeypatch.chdir(tmp_path)
-    Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    assert "fw" in runpy.run_path("page.py")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(submitit.LocalExecutor, "submit", run_here)
+    monkeypatch.setattr(cli, "_check", lambda device: 0)  # it takes a minute, and has tests of its own
+    for index, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (30, 9, 12, 3), np.uint8)):
+        Path("photos", "abc"[index % 3]).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(Path("photos", "abc"[index % 3], f"{index}.jpg"))
+    for block in blocks(page, "python", "yaml"):
+        if named := NAMED_FILE.match(block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+    for words in commands(page):
+        run_command(words)
+    code = [block for block in blocks(page, "python") if not NAMED_FILE.match(block)]
+    Path("page.py").write_text("\n".join(code), encoding="utf-8")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        runpy.run_path("page.py")
 
 
-def test_the_commands_are_accepted(monkeypatch):
-    """Most would train for hours, so they stop once their configs are checked."""
-    monkeypatch.setattr(cli, "_train", lambda recipe, overrides, out: load_config(recipe, overrides) and 0)
-    monkeypatch.setattr(
-        cli, "_submit", lambda recipe, overrides, **_: expand(recipe, overrides, Path()) and 0
-    )
-    for name in ("_compare", "_qap"):
-        monkeypatch.setattr(cli, name, lambda **_: 0)
-    lines = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-fw ")]
-    assert len(commands) > 5
-    assert [command for command in commands if cli.main(command) != 0] == []
+def test_the_tables_of_the_recipe_page_name_exactly_the_keys_and_the_recipes():
+    def first_column(heading):
+        text = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+        rows = text.partition(f"\n| {heading} |")[2].partition("\n\n")[0].splitlines()[2:]
+        return {name for row in rows for name in re.findall(r"`(.+?)`", row.split("|")[1])}
 
-
-def test_the_recipe_page_has_a_valid_config_and_names_every_key(tmp_path):
-    page = ROOT / "docs" / "recipes.md"
-    (tmp_path / "recipe.yaml").write_text(*blocks(page, "yaml"))
-    keys, text = flatten(load_config(tmp_path / "recipe.yaml")), page.read_text(encoding="utf-8")
-    assert [key for key in keys if not re.search(rf"`(\w+\.)?{key.split('.')[-1]}`", text)] == []
+    assert first_column("Key") == flatten(Config()).keys()
+    assert first_column("Recipe") == shipped_recipes().keys()

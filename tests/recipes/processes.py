@@ -5,6 +5,8 @@ import os
 import socket
 import sys
 from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -20,8 +22,15 @@ _CONTEXT.set_forkserver_preload(
 )
 
 
+def run_here(executor, job, run):
+    """Stand in for submitit's local executor, without the start of a process."""
+    with mock.patch.dict(os.environ, SUBMITIT_EXECUTOR="local", CUDA_VISIBLE_DEVICES=""):
+        result = job(run)
+    return SimpleNamespace(done=lambda: True, results=lambda: [result])
+
+
 def _enter(environment, function, arguments):
-    os.environ.update(environment)
+    os.environ.update(environment)  # the server keeps the one that it started with
     sys.exit(function(*arguments))
 
 

@@ -60,6 +60,16 @@ def test_every_bit_depth_spans_black_to_white(dtype, low, high, suffix, tmp_path
     assert np.abs(decode(path, 8) - 255 * ramp).max() <= 1
 
 
+@pytest.mark.parametrize("suffix", ["png", "tiff", "webp"])
+def test_a_photo_is_turned_as_its_exif_says(suffix, tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6  # a quarter turn clockwise
+    Image.fromarray(np.array([[0, 50], [100, 150]], np.uint8)).save(
+        path := tmp_path / f"a.{suffix}", exif=exif, lossless=True
+    )
+    assert decode(path, 2)[0].tolist() == [[100, 0], [150, 50]]
+
+
 def test_missing_values_in_floats_are_black(tmp_path):
     Image.fromarray(np.array([[np.nan, 0.2], [np.inf, 1]], np.float32)).save(tmp_path / "a.tif")
     assert decode(tmp_path / "a.tif", 2)[0].tolist() == [[0, 51], [255, 255]]

@@ -3,12 +3,12 @@ import os
 import signal
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
 import submitit
 import torch
 
+from tests.recipes.processes import run_here
 from torch_fw.recipes.launching import job, local
 from torch_fw.recipes.launching.sweep import expand
 from torch_fw.recipes.training.train import Interrupted
@@ -69,12 +69,6 @@ def test_a_local_run_outlasts_more_than_six_time_limits(says, tmp_path, monkeypa
     def train(*_):
         seen.append(os.environ.get("CUDA_VISIBLE_DEVICES"))
         return stopped() if len(seen) < 9 else {"test_accuracy": 0.5}
-
-    def run_here(executor, function, run):
-        with mock.patch.dict(os.environ, SUBMITIT_EXECUTOR="local"):
-            os.environ["CUDA_VISIBLE_DEVICES"] = ""  # as submitit does
-            result = function(run)
-        return SimpleNamespace(done=lambda: True, results=lambda: [result])
 
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr(job, "train", train)

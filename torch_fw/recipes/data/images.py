@@ -56,7 +56,8 @@ def decode(path: str | Path, size: int, mode: str = "RGB") -> np.ndarray:
     image_suffixes()
     try:
         with Image.open(path, formats=[kind for kind in Image.ID if kind in _FORMATS]) as opened:
-            image = _flattened(ImageOps.exif_transpose(opened)).convert(mode)
+            ImageOps.exif_transpose(opened, in_place=True)
+            image = _flattened(opened).convert(mode)
             pixels = np.asarray(image if image.size == (size, size) else ImageOps.fit(image, (size, size)))
     except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
         raise ValueError(f"cannot read the image {path}: {error}") from None

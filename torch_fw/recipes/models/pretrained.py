@@ -75,7 +75,7 @@ def timm_statistics(network: nn.Module) -> tuple[tuple[float, ...], tuple[float,
 
 
 def load_weights(network: nn.Module, config: ModelConfig, new: tuple[str, ...] = ()) -> nn.Module:
-    """Load `model.weights`, if set. It may have keys to spare, and lack those that start with one of `new`."""
+    """Load `model.weights`, if set. It may have keys to spare, and lack those with a prefix in `new`."""
     if config.weights is None:
         return network
     weights, fitting = _read_weights(Path(config.weights).expanduser()), {}
