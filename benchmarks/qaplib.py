@@ -1,6 +1,8 @@
 """`solve_qap` on every QAPLIB instance that has a .sln file. Results are kept as it goes, so it resumes.
 
 OMP_NUM_THREADS=1 python benchmarks/qaplib.py FOLDER [--out runs/qaplib] [--jobs 2]
+
+Without FOLDER, it matches graphs to shuffled copies of themselves: the relaxation against random starts.
 """
 
 import argparse
@@ -56,14 +58,35 @@ def measure(path, out):
     return fw.read_qaplib_solution(path)[0], np.linalg.norm(a) * np.linalg.norm(b) or 1, found
 
 
+def matching(n, noise, trials=5):
+    """Print the share of nodes that are matched rightly. Random starts get as long as the relaxation took."""
+    rows = []
+    for seed in range(trials):
+        rng = np.random.default_rng(seed)
+        edges, fresh = (np.triu(rng.random((n, n)) < 0.1, 1) for _ in range(2))
+        copy, shuffle = np.where(rng.random((n, n)) < noise, fresh, edges), rng.permutation(n)
+        a, b = (copy | copy.T)[np.ix_(shuffle, shuffle)], edges | edges.T
+        start, cpu = time.perf_counter(), time.process_time()
+        relaxed = fw.solve_qap(a, b, maximize=True)
+        seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+        restarted = fw.solve_qap(a, b, maximize=True, method="random", time_limit=seconds)
+        rows.append([*((each.permutation == shuffle).mean() for each in (relaxed, restarted)), cpu])
+    print("| {} | {:.0%} | {:.0%} | {:.0%} | {:.1f} |".format(n, noise, *np.mean(rows, 0)), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--out", type=Path, default=Path("runs/qaplib"))
     parser.add_argument("--jobs", type=int, default=1, help="instances at a time, each on one core")
     arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
     fw.solve_qap([[1]], [[1]])  # builds the tabu search
+    if arguments.folder is None:
+        print("| Nodes | Edges drawn anew | DC-FW, one start | Random starts | CPU seconds |")
+        for n, noise in ((50, 0), (100, 0), (100, 0.05), (200, 0)):
+            matching(n, noise)
+        return
+    arguments.out.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(arguments.jobs) as pool:
         paths = sorted(arguments.folder.glob("*.sln"))
         best, scale, found = map(

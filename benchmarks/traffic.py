@@ -71,6 +71,13 @@ def aequilibrae(network, cap):
     return flows, run.assignment.iter, run.assignment.rgap, seconds
 
 
+def imbalance(network, flows):
+    size = network.nodes[-1] + 1
+    ends = np.r_[network.heads, network.origins], np.r_[network.tails, network.destinations]
+    lost = np.subtract(*(np.bincount(nodes, np.r_[flows, network.trips], size) for nodes in ends))
+    return f"at most {lost.max():.3g} trips vanish, at node {lost.argmax()}"
+
+
 def compare(name, network, cap):
     (rough, quick), (result, slow) = (
         min((timed(lambda gap=gap: fw.solve_traffic(network, gap)) for _ in range(2)), key=lambda run: run[1])
@@ -85,9 +92,8 @@ def compare(name, network, cap):
             warnings.simplefilter("ignore")
             flows, iterations, gap, theirs = aequilibrae(network, cap)
         above = link_costs(network, system_optimum=False).potential(flows) / result.fun - 1
-        print(
-            f"  AequilibraE: {theirs:.1f} s, {iterations} iterations, gap {gap:.1e}, {above:.0e} above ours"
-        )
+        print(f"  AequilibraE: {theirs:.1f} s, {iterations} iterations, gap {gap:.1e}")
+        print(f"  its potential over ours, less 1: {above:.0e}; {imbalance(network, flows)}")
         print(f"  its time over ours: {theirs / quick:.1f} to 1e-6, {theirs / slow:.1f} to 1e-10", flush=True)
 
 

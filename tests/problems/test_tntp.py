@@ -145,6 +145,7 @@ def test_a_bad_file_is_one_line_and_status_2(old, new, message, capsys):
     [
         ("NODES> 4", "NODES> 5", "line 2: <NUMBER OF NODES> is 5, but the highest is 4"),
         ("2\n<TOTAL", "3\n<TOTAL", "line 1: <NUMBER OF ZONES> is 3, but 2 in net.tntp"),
+        ("THRU", "THROUGH", "line 3: <FIRST THROUGH NODE> is ignored; did you mean <FIRST THRU NODE>?"),
         ("> 47.5", "> 48", "line 2: <TOTAL OD FLOW> is 48, but the trips add up to 47.5"),
         ("40.5;", "40;\n2 : 0.5;", "line 7: the trips from 1 to 2 are added to those on line 6"),
         ("\t40\t", "\t0\t", "line 11: capacity 0 does not close a link whose time is constant"),

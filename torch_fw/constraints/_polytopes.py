@@ -175,7 +175,7 @@ class FlowPolytope(HostPolytope):
         """Return heights of the nodes such that no edge climbs by more than its cost, which is in [−1, 1]."""
         tails, heads, _, _, nodes = self._graph
         if self._acyclic:
-            return -2.0 * np.arange(nodes)
+            return np.arange(0, -2 * nodes, -2, dtype=np.float64)
         heights = np.zeros(nodes)
         for _ in range(nodes):  # Bellman and Ford; one pass if no cost is negative
             reached = heights[tails] + costs

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import difflib
 import math
 import re
 import warnings
@@ -16,6 +17,10 @@ from ._network import BadEntry, RoadNetwork
 
 _COLUMNS = ("tails", "heads", "capacity", "length", "free_time", "b", "power", "speed", "toll", "type")
 _NEEDED = _COLUMNS.index("power") + 1
+_TAGS = (
+    *("NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE", "TOTAL OD FLOW"),
+    *("TOLL FACTOR", "DISTANCE FACTOR", "END OF METADATA"),
+)
 _TAG = re.compile(r"<([^<>]*)>([^<]*)")
 _COMMENT = re.compile(r"[~#].*")
 # A total may predate the rounding or an edit of the entries. One that is far off means a file cut short.
@@ -39,6 +44,8 @@ class _File:
     def _add_tag(self, number: int, name: str, value: str) -> None:
         if self.tags.setdefault(name, (number, value))[1] != value:
             raise self.error(number, f"<{name}> differs from that on line {self.tags[name][0]}")
+        if name not in _TAGS and (near := difflib.get_close_matches(name, _TAGS, 1, 0.85)):
+            warnings.warn(self.about(number, f"<{name}> is ignored; did you mean <{near[0]}>?"), stacklevel=4)
         if name == "END OF METADATA":  # what stands above it is a title, unless it has the look of data
             self.lines = [line for line in self.lines if re.match(r"(?i)origin\s*\d|[\d\s.:;]+$", line[1])]
 
@@ -77,13 +84,14 @@ def _decoded(path: Path) -> str:
         # All that matters is ASCII, so a legacy code page can differ from Latin-1 only in comments.
         text = path.read_text(encoding="latin-1")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file; if it is compressed, unpack it")
+        raise ValueError(f"{path} is not a text file: it holds NUL bytes, as an archive would")
     return text.replace("\u2212", "-").replace("\ufeff", "")
 
 
 def _links(file: _File) -> tuple[dict[str, np.ndarray], list[int]]:
     """Return the columns, and the line of each link."""
-    rows, numbers = [], []
+    rows: list[list[str]] = []
+    numbers = []
     for number, line in file.lines:
         if line.lower().startswith("origin") and len(line.split()) <= 2:
             raise file.error(number, "this is a file of trips; the file of links comes first")
@@ -204,13 +212,15 @@ def read_tntp(
     def weight(given: float | None, name: str) -> float:
         return next(each for each in (given, table.tag(name), net.tag(name), 0.0) if each is not None)
 
-    options: dict[str, Any] = {
+    arguments: dict[str, Any] = {
+        **links,
+        **pairs,
         "toll_weight": weight(toll_weight, "TOLL FACTOR"),
         "length_weight": weight(length_weight, "DISTANCE FACTOR"),
         "first_thru_node": net.count("FIRST THRU NODE"),
     }
     try:
-        network = RoadNetwork(**links, **pairs, **options)
+        network = RoadNetwork(**arguments)
     except BadEntry as error:
         if error.kind == "link":
             raise net.error(link_lines[error.index], error.fault) from None
