@@ -108,8 +108,8 @@ class Training(RuleBasedStateMachine):
     def resume(self, way):
         saved = through_a_file(self.twin.state_dict())
         if way == "rebuild":
-            groups = [{"params": copy.deepcopy(group["params"])} for group in self.twin.param_groups]
-            self.twin = self.kind(groups, lr=7, constraint=fw.L1Ball(9))
+            groups = [{"params": copy.deepcopy(group["params"]), "lr": 7} for group in self.twin.param_groups]
+            self.twin = self.kind(groups, constraint=fw.L1Ball(9))
         if way in ("rebuild", "reload"):
             self.twin.load_state_dict(saved)
         else:
