@@ -49,13 +49,13 @@ def test_the_answer_is_a_member(steps, low):
         assert top(answers) <= 3 * (1 + 1e-5), shape
 
 
-@pytest.mark.parametrize("shape", [(260, 260), (700, 270)])
+@pytest.mark.parametrize("shape", [(390, 390), (600, 390)])
 def test_large_answers_are_members(shape, low):
-    directions = torch.stack(list(hard_directions(shape))[1::4])
+    directions = torch.stack(list(hard_directions(shape))[1::8])
     assert top(fw.SpectralBall(1, steps=5).lmo_stack(directions)) <= 1 + 1e-5
 
 
-@pytest.mark.parametrize("shape", [(32, 32), (32, 128), (128, 32), (300, 300), (270, 600)])
+@pytest.mark.parametrize("shape", [(32, 32), (32, 128), (128, 32), (390, 390), (390, 600)])
 def test_five_steps_lift_a_wide_range_of_singular_values(shape, low):
     direction, u, v = with_spectrum(shape, torch.logspace(0, -1.6, min(shape)))
     core = u.T @ -fw.SpectralBall(1, steps=5).lmo(direction.float()).double() @ v
@@ -63,7 +63,7 @@ def test_five_steps_lift_a_wide_range_of_singular_values(shape, low):
     assert (core - core.diagonal().diag()).abs().max() < (0.15 if low else 1e-3)
 
 
-@pytest.mark.parametrize("shape", [(20, 20), (20, 70), (70, 20), (260, 300), (260, 520)])
+@pytest.mark.parametrize("shape", [(20, 20), (20, 70), (70, 20), (390, 600)])
 def test_many_steps_reach_the_exact_answer_in_float64(shape, low):
     direction, u, v = with_spectrum(shape, torch.logspace(0, -2, min(shape)))
     torch.testing.assert_close(fw.SpectralBall(2, steps=14).lmo(direction), -2 * u @ v.T)

@@ -16,7 +16,6 @@ Cubic = tuple[float, float]  # the a and b of a·σ + b·σ³
 _LONGEST_GRAM_RUN = 5  # each cubic magnifies the rounding in a Gram matrix almost sevenfold
 _BFLOAT16_MARGIN = 0.98
 _BFLOAT16_SIDE = 256  # on a CPU, converting smaller matrices costs more than it saves
-_CACHED_ENTRIES = 2**17
 _PANEL = 128
 
 
@@ -69,12 +68,12 @@ def polar_factor(x: Tensor, tol: float) -> Tensor:
 
 @functools.cache
 def _schedule(steps: int, margin: float) -> tuple[Cubic, ...]:
-    """Return `steps` cubics that lift as wide a range of σ as they can to about 0.6 or more.
+    """Return `steps` cubics that lift as wide a range of σ as they can to about 0.7 or more.
 
     The range stops at 0.001, so further steps add accuracy. Each cubic is scaled by `margin`: a σ that
     rounding took above 1 would change sign in the next one.
     """
-    floor, cubics = max(0.007 * 2.5 ** (5 - min(steps, 9)), 0.001), []
+    floor, cubics = max(0.01 * 2.5 ** (5 - min(steps, 9)), 0.001), []
     for _ in range(steps):
         (a, b), floor = _cubic(floor)
         cubics.append((a * margin, b * margin))
@@ -98,7 +97,7 @@ def _prefers_bfloat16(x: Tensor) -> bool:
 def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     """Return a product that is known to be symmetric. A CPU computes one triangle of a large one."""
     side = left.shape[1]
-    if not left.is_cpu or side < 2 * _PANEL or left.dtype == torch.bfloat16:
+    if not left.is_cpu or side < 3 * _PANEL or left.dtype == torch.bfloat16:
         return torch.bmm(left, right)
     product = left.new_empty(len(left), side, side)
     for start in range(0, side, _PANEL):
@@ -131,7 +130,8 @@ def _combined(gram: Tensor, cubics: Sequence[Cubic]) -> Tensor:
     return product
 
 
-def _rough_polar(direction: Tensor, steps: int, scale: float) -> Tensor:
+def rough_polar_factor(direction: Tensor, steps: int, scale: float) -> Tensor:
+    """Return `scale` times a rough U·Vᵀ from `steps` cubics, with no singular value above |scale|."""
     x, low = normalized(direction), _prefers_bfloat16(direction)
     x = x.bfloat16() if low else x
     gram = _gram(x)
@@ -156,12 +156,3 @@ def _rough_polar(direction: Tensor, steps: int, scale: float) -> Tensor:
         last = scale if count == len(cubics) and not low else 1
         x = torch.baddbmm(x, *_in_order(_gram(x) if count > 1 else gram, x), beta=a * last, alpha=b * last)
     return x.to(direction.dtype).mul_(scale) if low else x
-
-
-def rough_polar_factor(direction: Tensor, steps: int, scale: float) -> Tensor:
-    """Return `scale` times a rough U·Vᵀ from `steps` cubics, with no singular value above |scale|."""
-    count = max(1, _CACHED_ENTRIES // max(1, math.prod(direction.shape[1:])))
-    if not direction.is_cpu or count >= len(direction):
-        return _rough_polar(direction, steps, scale)
-    # A few matrices at a time stay in a CPU's cache through all the steps.
-    return torch.cat([_rough_polar(some, steps, scale) for some in direction.split(count)])

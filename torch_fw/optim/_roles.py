@@ -11,13 +11,14 @@ from ..constraints import Blocks, Constraint, L2Ball, LinfBall, PerSlice, Spectr
 from ._layouts import Layout, read_model, read_parameter, shape_of
 
 ROLES = ("matrix", "embedding", "head", "vector")
-MOMENTUM = 0.9
+MOMENTUM = 0.85
 
-_RADIUS = 30.0
-_CUBICS = 5
+_RADIUS = 20.0
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
 # √fan-in for a matrix and times fan-in for a head.
-_MATRIX, _EMBEDDING, _HEAD, _VECTOR = 2.0, 1.25, 19.0, 0.5
+_MATRIX, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
+_SMALL_SIDE = 128  # up to here four cubics train as well as five
+_MANY_ROWS, _VOCABULARY = 1024, 0.5  # a longer table steps as if it had this many rows, of this RMS
 
 
 class Assignment(NamedTuple):
@@ -46,10 +47,8 @@ def _assignment(layout: Layout, shape: tuple[int, ...]) -> Assignment:
         unit = LinfBall(_VECTOR)
     elif layout.role == "matrix":
         unit = _matrix_set(layout, shape)
-    elif layout.role == "head":
-        unit = _bounded_rows(shape, _HEAD / math.prod(shape[1:]))
     else:
-        unit = _bounded_rows(shape, _EMBEDDING)
+        unit = _table_set(layout.role, shape)
     return Assignment(layout.role, unit, _RADIUS)
 
 
@@ -58,9 +57,18 @@ def _short(radius: float) -> float:
     return float(f"{radius:.3g}")
 
 
-def _bounded_rows(shape: tuple[int, ...], rms: float) -> Constraint:
-    dim = next((dim for dim, size in enumerate(shape[:-1]) if size > 1), 0)
-    return PerSlice(L2Ball(_short(rms * math.sqrt(math.prod(shape) / shape[dim]))), dim)
+def _table_set(role: str, shape: tuple[int, ...]) -> Constraint:
+    """Return the set of an embedding or a head, which have a row for each token or class."""
+    dim = next((dim for dim, size in enumerate(shape[:-1]) if size > 1), 0) if role == "embedding" else 0
+    width = math.prod(shape) // shape[dim]
+    head = min(_HEAD / width, _VECTOR)
+    if shape[dim] > _MANY_ROWS:
+        # Most tokens of a vocabulary are rare. With a bound of its own, a row would go on at full speed
+        # along a gradient that it had long ago.
+        return L2Ball(_short((head if role == "head" else _VOCABULARY) * math.sqrt(_MANY_ROWS * width)))
+    if role == "head":
+        return LinfBall(_short(head))
+    return PerSlice(L2Ball(_short(_EMBEDDING * math.sqrt(width))), dim)
 
 
 def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
@@ -68,7 +76,10 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
         return PerSlice(_matrix_set(layout._replace(stacked=False), shape[1:]))
     outputs = shape[layout.dim] // layout.parts if isinstance(layout.parts, int) else max(layout.parts)
     inputs = math.prod(shape) // shape[layout.dim]
-    radius = _short(_MATRIX * math.sqrt(max(outputs, inputs) / (layout.fan_in or inputs)))
+    scale = math.sqrt(max(outputs, inputs) / (layout.fan_in or inputs))
+    if len(shape) == 2 and inputs > outputs:
+        scale *= min(math.sqrt(inputs / outputs), 2)  # a narrowing dense layer gains from longer steps
+    radius, side = _short(_MATRIX * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
-    ball = L2Ball(radius) if min(outputs, inputs) == 1 else SpectralBall(radius, steps=_CUBICS)
+    ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=4 if side <= _SMALL_SIDE else 5)
     return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim)
