@@ -128,7 +128,8 @@ def _checks(device: torch.device, constraint: Constraint, fused: bool) -> dict[s
         mesh = init_device_mesh(device.type, (dist.get_world_size(),))
         checks["replicas"] = partial(_error, dtype=exact, process_group=dist.group.WORLD, **given)
         shard = partial(distribute_tensor, device_mesh=mesh, placements=[Shard(0)])
-        checks["shards"] = partial(_error, dtype=exact, **given | {"place": lambda x: shard(x.to(device))})
+        sharded: dict[str, Any] = given | {"place": lambda x: shard(x.to(device))}
+        checks["shards"] = partial(_error, dtype=exact, **sharded)
     return checks
 
 

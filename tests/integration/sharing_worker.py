@@ -38,6 +38,8 @@ METHODS = [
     ("DCFW", {"constraint": "L2Ball(0.1)", "max_inner_steps": 64}),
     ("SpectralFW", {"constraint": "PerSlice(SpectralBall(0.3))"}),
 ]
+#: Interleaved shards must be even, which those of the last method's shapes are not.
+BY_HAND = list(itertools.product(PLACEMENTS, range(len(METHODS))))[:-1]
 FAULTS = ["missing", "nan", "write"]
 
 
@@ -143,7 +145,7 @@ def with_a_fault(layout, fault, rank, size):
 def most_gathered(size):
     """Return the most entries that the oracle is given between two exchanges, when 200 are allowed."""
     model, _ = spread(network(), "fsdp", size)
-    optimizer, held, collect = fw.SpectralFW(model), [], fw.optim._ranks._collect
+    optimizer, held, collect = fw.SpectralFW(model), [], fw.optim._owners._collect
 
     def counted(*given):
         stacks = collect(*given)
@@ -151,7 +153,7 @@ def most_gathered(size):
         return stacks
 
     train(model, optimizer, range(1))
-    with patch("torch_fw.optim._buckets.GATHERED", 200), patch("torch_fw.optim._ranks._collect", counted):
+    with patch("torch_fw.optim._owners.GATHERED", 200), patch("torch_fw.optim._owners._collect", counted):
         return train(model, optimizer, range(1, 3)), max(held)
 
 
@@ -169,9 +171,8 @@ def main(folder, rank, size):
     for index, (kind, options) in enumerate(METHODS):
         found["replicas", index] = by_hand(kind, options | {"process_group": dist.group.WORLD})
     mesh = init_device_mesh("cpu", (size // 2, 2))
-    for name, (index, (kind, options)) in itertools.product(PLACEMENTS, enumerate(METHODS)):
-        if size == 4 and (name, kind) != ("interleaved", "SpectralFW"):
-            found[name, index] = by_hand(kind, options, placer(mesh, name))
+    for name, index in BY_HAND if size == 4 else ():
+        found[name, index] = by_hand(*METHODS[index], placer(mesh, name))
 
     # Saved by two ranks, and loaded by four.
     model, _ = spread(network(), "fsdp", size)

@@ -72,14 +72,10 @@ def test_every_optimizer_shares_among_replicas(found, size, index):
     )
 
 
-@every_method
-@pytest.mark.parametrize("name", worker.PLACEMENTS)
+@pytest.mark.parametrize(("name", "index"), worker.BY_HAND)
 def test_uneven_and_empty_shards_on_a_2d_mesh(found, name, index):
-    if (name, index) in found[4][0]:
-        ends = [rank[name, index] for rank in found[4]]
-        assert_all_end_at(ends, worker.by_hand(*worker.METHODS[index])[: len(ends[0])])
-    else:
-        pytest.skip("interleaved shards must be even")
+    ends = [rank[name, index] for rank in found[4]]
+    assert_all_end_at(ends, worker.by_hand(*worker.METHODS[index])[: len(ends[0])])
 
 
 @every_size

@@ -163,7 +163,7 @@ class Blocks(_Wrapper):
             return arguments.integer(self, "parts", least=1)
         sizes: tuple[Any, ...] = tuple(self.parts)
         if not sizes or not all(
-            isinstance(size, Integral) and size is not True and size > 0 for size in sizes
+            isinstance(size, Integral) and size is not True and int(size) > 0 for size in sizes
         ):
             raise ValueError(f"Blocks: parts must be a count or a list of positive sizes, got {self.parts!r}")
         arguments.store(self, "parts", tuple(map(int, sizes)))

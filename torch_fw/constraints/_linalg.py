@@ -19,7 +19,11 @@ def decompose(routine: Callable[..., Any], a: Tensor, **options: Any) -> Any:
 def _exact_driver(a: Tensor) -> str | None:
     """cuSOLVER's default is iterative, and less exact than membership demands. Others take no driver."""
     by_cusolver = a.is_cuda and not torch.version.hip
-    return "gesvd" if by_cusolver and torch.backends.cuda.preferred_linalg_library().name != "Magma" else None
+    return (
+        "gesvd"
+        if by_cusolver and "Magma" not in str(torch.backends.cuda.preferred_linalg_library())
+        else None
+    )
 
 
 def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -67,7 +67,8 @@ class Checker:
         settings = [optimizer._settings(group) for group in groups]
         rules = [_rules(constraint_of(group), each) for group, each in zip(groups, settings, strict=True)]
         skipped, changed = self._survey(optimizer, rules)
-        tasks, complaints, self._moving, self._changed = [], {}, [], changed
+        complaints: dict[Any, str] = {}
+        tasks, self._moving, self._changed = [], [], changed
         for index, group in enumerate(groups):
             params = [param for param in group["params"] if id(param) not in skipped]
             params = list(dict.fromkeys(params)) if len(set(map(id, params))) < len(params) else params
@@ -126,7 +127,8 @@ class Checker:
 
     def _complain(self, far: set[int], group: Group, index: int) -> dict[Any, str]:
         """Return a warning for each cause: a parameter's start, a write to it, or any change of a set."""
-        constraint, complaints = constraint_of(group), {}
+        complaints: dict[Any, str] = {}
+        constraint = constraint_of(group)
         for place, param in enumerate(group["params"]):
             if id(param) in far:
                 complaint = f"{describe(group, index, place)} lies outside {constraint!r}"

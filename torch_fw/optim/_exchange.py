@@ -23,7 +23,7 @@ def all_reduce(values: Tensor, group: Any) -> Tensor:
 
 
 def all_to_all(
-    outgoing: list[list[Tensor]], incoming: list[list[Sequence[int]]], group: Any
+    outgoing: Sequence[Sequence[Tensor]], incoming: list[list[list[int]]], group: Any
 ) -> list[list[Tensor]]:
     """Send each rank its list of tensors, and return the list from each, whose shapes are `incoming`."""
     device = outgoing[0][0].device
@@ -34,7 +34,7 @@ def all_to_all(
     return list(map(_unflatten, received.to(device).split(sizes), incoming))
 
 
-def all_gather(own: list[Tensor], incoming: list[list[Sequence[int]]], group: Any) -> list[list[Tensor]]:
+def all_gather(own: list[Tensor], incoming: list[list[list[int]]], group: Any) -> list[list[Tensor]]:
     """Send every rank the same tensors, and return the list from each, whose shapes are `incoming`."""
     device, sizes = own[0].device, [sum(map(math.prod, shapes)) for shapes in incoming]
     sent, longest = _flatten(own).to(carrier(group, device)), max(sizes)
@@ -52,6 +52,6 @@ def _flatten(tensors: list[Tensor]) -> Tensor:
     return torch.cat([each.reshape(-1) for each in tensors if each.numel()] or [tensors[0].reshape(0)])
 
 
-def _unflatten(flat: Tensor, shapes: list[Sequence[int]]) -> list[Tensor]:
+def _unflatten(flat: Tensor, shapes: list[list[int]]) -> list[Tensor]:
     sizes = list(map(math.prod, shapes))
     return list(map(Tensor.view, flat[: sum(sizes)].split(sizes), shapes))

@@ -95,7 +95,14 @@ def report(optimizer: torch.optim.Optimizer) -> Report:
             sparsity = 1 - _count_large(x) / max(1, x.numel())
             name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
             zeros = 1 - int(x.count_nonzero()) / max(1, x.numel())
-            figures = (usage, sparsity, rank, *step, zeros, group.get("role") if "unit" in group else None)
+            figures: Any = (
+                usage,
+                sparsity,
+                rank,
+                *step,
+                zeros,
+                group.get("role") if "unit" in group else None,
+            )
             found.append(ParameterReport(name, tuple(x.shape), constraint, *figures))
     return Report(found)
 

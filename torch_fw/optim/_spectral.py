@@ -112,7 +112,7 @@ class SpectralFW(FrankWolfeStep):
             shape = None if is_lazy(param) or group["constraint"] is None else param.shape
             key = id(param) if is_lazy(param) else (self._assign(name, param, group["role"]), shape)
             parts.setdefault(key, []).append((name, param))
-        found = []
+        found: list[Group] = []
         for members in parts.values():
             part = {**group, "params": [param for _, param in members]}
             if "param_names" in group:
