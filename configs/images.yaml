@@ -1,6 +1,6 @@
 # A small CNN on your own pictures, in a folder for each class. Give it data.root=FOLDER.
 epochs: 15
-batch_size: 64
+batch_size: 32
 schedule: trapezoid
 warmup_steps: 10
 data:

@@ -111,7 +111,9 @@ def test_a_damaged_or_unwritable_cache_changes_nothing(images, tmp_path, monkeyp
     expected = read(images).splits["train"].inputs
     for file in (tmp_path / "cache").glob("*.rows"):
         os.truncate(file, 1000)
+        file.with_name(f".{file.name}.killed.partial").touch()
     assert torch.equal(read(images).splits["train"].inputs, expected)
+    assert not list(file.parent.glob(".*.partial"))
     monkeypatch.setenv("TORCH_FW_CACHE", str(file / "below a file"))
     with pytest.warns(UserWarning, match="going on without the cache"):
         assert torch.equal(read(images).splits["train"].inputs, expected)

@@ -104,6 +104,21 @@ def test_on_slurm_rank_0_requeues_and_the_others_end_well(rank, state, status, r
     assert [os.environ[key] for key in keys] == [str(rank), "4", str(rank % 2), "gpu3", "2,3"]
 
 
+def test_sbatch_gets_the_users_settings_and_not_those_of_the_job_that_submits(says, tmp_path, monkeypatch):
+    for name in ("sbatch", "srun"):
+        (tmp_path / name).write_text('#!/bin/sh\nenv > "$0.env"\necho Submitted batch job 42\n')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    for key in ("SLURM_CONF", "SBATCH_QOS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.setenv(key, "1")
+    assert "job 42_1: " in says("submit", "digits", "seed=0,1", "--slurm", "--out", tmp_path / "runs")
+    seen = set((tmp_path / "sbatch.env").read_text().splitlines())
+    assert seen & {"SLURM_CONF=1", "SBATCH_QOS=1", "SLURM_CPUS_PER_TASK=1"} == {
+        "SLURM_CONF=1",
+        "SBATCH_QOS=1",
+    }
+
+
 def test_srun_is_told_the_cpus_again(says):
     (line,) = [
         line

@@ -90,7 +90,7 @@ def read_splits(
 
 def split_folders(root: Path) -> dict[str, Path]:
     """Find the splits by their usual names. A folder without folders in it may be a class called "train"."""
-    found = {}
+    found: dict[str, Path] = {}
     for split, spelling in _SPELLINGS.items():
         word = rf"(?<![a-z])({spelling})(set|data|images)?(?![a-z])"
         matches = [

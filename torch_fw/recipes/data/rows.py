@@ -66,9 +66,11 @@ def cached_rows(name: str, produce: Callable[[], Iterable[np.ndarray]]) -> tuple
         return _open(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with storage.locked(path.with_suffix(".lock")):
+        with storage.locked(path.with_suffix(".lock")) as alone:
             with suppress(OSError, ValueError):
                 return _open(path)
+            for leftover in path.parent.glob(f".{path.name}.*{storage.PARTIAL}") if alone else ():
+                leftover.unlink()  # a killed job's
             with storage.replacing(path) as file:
                 _write(file, produce())
         return _open(path)

@@ -49,7 +49,7 @@ def expand(recipe: str, overrides: list[str], out: Path) -> list[Planned]:
         axes.append(list(dict.fromkeys(f"{key}{equals}{value}" for value in split_values(text))))
     if (count := math.prod(map(len, axes))) > _MOST_RUNS:
         raise ValueError(f"the sweep has {count:,} runs, over the limit of {_MOST_RUNS:,}")
-    runs = []
+    runs: list[Planned] = []
     for chosen in itertools.product(*axes):
         if count > _RUNS_BETWEEN_REPORTS and len(runs) % _RUNS_BETWEEN_REPORTS == 0:
             print(f"Checked {len(runs):,} of {count:,} runs", file=sys.stderr, flush=True)

@@ -33,7 +33,7 @@ def create_timm(config: ModelConfig, download: bool, size: int, **options: Any) 
         raise ValueError(f"unknown model.backbone {name!r}: {nearest(name, timm.list_models())}")
     with fetching(name):
         network = timm.create_model(name, pretrained=download, **options)
-    settings = network.pretrained_cfg
+    settings: Any = network.pretrained_cfg
     heads = settings.get("classifier") or ()
     new = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
     if not settings.get("fixed_input_size") or (own := settings["input_size"][-1]) == size:

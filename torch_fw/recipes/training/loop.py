@@ -187,7 +187,7 @@ class Loop:
 
     def state_dict(self) -> dict[str, Any]:
         for name, param in self.model.named_parameters():
-            self._require_finite(name, float(param.detach().abs().max()))
+            self._require_finite(name, float(param.detach().abs().max()) if param.numel() else 0.0)
         parts = {"model": self.model.state_dict(), "optimizer": self.optimizer.state_dict()}
         place = {"progress": asdict(self.progress), "steps_per_epoch": self.steps_per_epoch}
         return {**parts, **place, "data_digest": self._digest}

@@ -91,10 +91,9 @@ def build_optimizer(
 
 def describe_optimizer(optimizer: torch.optim.Optimizer, config: OptimizerConfig) -> str:
     """Return the optimizer's name with the options that it really has, its own defaults included."""
-    options = {name: optimizer.defaults.get(name) for name in OPTIONS[config.name]} | optimizer_options(
-        config
-    )
-    shown = [f"{name}={value}" for name, value in options.items() if value is not None and value is not False]
+    own = {name: optimizer.defaults.get(name) for name in OPTIONS[config.name]}
+    options = {name: value for name, value in own.items() if value is not None and value is not False}
+    shown = [f"{name}={value}" for name, value in (options | optimizer_options(config)).items()]
     return f"{config.name}({', '.join(shown)})"
 
 
