@@ -1,8 +1,8 @@
 """A set of your own in ten lines: no weight is negative, so a hidden unit can only vote for a class."""
 
-import matplotlib.pyplot as plt
 import torch
-from common import TEST, accuracy, adamw, constrained, save, tuned
+from sklearn.datasets import load_digits
+from torch import nn
 
 import torch_fw as fw
 
@@ -19,17 +19,18 @@ class PositiveBall(fw.Constraint):
         return bool(x.min() >= -1e-6 and x.norm() <= self.radius * 1.0001)
 
 
-methods = {
-    "PositiveBall": {
-        f"radius {r}": constrained(fw.AdamFW, 0.01, ("4.weight", PositiveBall(r))) for r in (4, 1, 2, 8)
-    },
-    "AdamW": {f"decay {decay}": adamw(decay) for decay in (0.3, 0.03, 1, 3)},
-}
-models = {name: tuned(name, each, accuracy) for name, each in methods.items()}
-results = {name: sum(accuracy(model, TEST) for model in seeds) / len(seeds) for name, seeds in models.items()}
-for name, seeds in models.items():
-    print(label := f"{name}: {results[name]:.1%} on test images")
-    plt.hist(seeds[0][4].weight.flatten(), bins=60, alpha=0.6, log=True, label=label)
-plt.xlabel("weights of the last layer")
-plt.legend()
-save("own_set.png")
+torch.manual_seed(0)
+pixels, digits = load_digits(return_X_y=True)
+inputs, labels = torch.tensor(pixels).float() / 16, torch.tensor(digits)
+train, test = torch.randperm(len(labels)).tensor_split([1350])
+
+model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
+model[2].weight.data.abs_()  # start inside
+optimizer = fw.AdamFW(fw.parameter_groups(model, {"2.weight": PositiveBall(4)}), 0.01, constraint=None)
+for batch in train[torch.randint(len(train), (200, 64))]:
+    optimizer.zero_grad()
+    nn.functional.cross_entropy(model(inputs[batch]), labels[batch]).backward()
+    optimizer.step()
+
+accuracy = (model(inputs[test]).argmax(1) == labels[test]).float().mean().item()
+print(f"Test accuracy {accuracy:.1%}; the least weight of the last layer is {model[2].weight.min():.1e}")

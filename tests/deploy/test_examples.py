@@ -1,57 +1,45 @@
-"""Every example of a set runs, and its answer is checked by other means."""
+"""The example of a set, and the studies' harness."""
 
+import importlib
 import runpy
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
-import matplotlib
-import numpy as np
 import pytest
 import torch
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+ROOT = Path(__file__).parents[2]
+
+
+def test_own_set():
+    example = runpy.run_path(str(ROOT / "examples" / "sets" / "own_set.py"))
+    assert example["model"][2].weight.min() >= -1e-6
+    assert example["accuracy"] > 0.9
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(EXAMPLES / "sets")
-    monkeypatch.setattr(sys, "argv", ["example", "--quick"])
-    return lambda name: SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
+def study(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
+    return importlib.import_module
 
 
-def test_pruning(run):
-    example = run("sets/pruning")
-    assert min(example.by_weight[name][0.9] for name in ("k-sparse", "k-support")) > 90
-    assert example.by_filter["group k-support"][0.7] > example.by_filter["AdamW"][0.7]
+def test_a_study_resumes_without_training_again(study, tmp_path, monkeypatch):
+    (tmp_path / "shakespeare.txt").write_text("To be, or not to be. " * 600)
+    monkeypatch.setattr(study("harness"), "affordable_steps", lambda *_: 12)
+    task, methods = study("text").Text(tmp_path, tmp_path), study("sparse_methods")
+
+    def measure(level):
+        run = study("harness").Run(task, methods.vertex_steps, {"lr": 0.01, "radius": 1.0, "pull": 0.1}, 0)
+        return run.measure(methods.pruned, level, "test")
+
+    first = measure("2:4")
+    monkeypatch.setattr(study("harness"), "train", None)
+    assert measure("2:4") == first > measure(0.999)
 
 
-def test_low_rank(run):
-    example = run("sets/low_rank")
-    assert example.results["nuclear"][5] > 80
-    assert np.linalg.norm(example.models["nuclear"][0][0].weight.numpy(), "nuc") <= 40.001
-
-
-def test_lipschitz(run):
-    example = run("sets/lipschitz")
-    model, (a, b) = example.models["spectral balls"][0], torch.rand(2, 500, 64)
-    assert (
-        ((model(a) - model(b)).norm(dim=1) / (a - b).norm(dim=1)).max()
-        <= example.bounds["spectral balls"]
-        <= 1.5**3 * 1.0001
-    )
-    assert example.results["spectral balls"][0.3] > example.results["AdamW"][0.3]
-
-
-def test_fine_tuning(run):
-    example = run("sets/fine_tuning")
-    assert example.moves["ℓ2 ball"] <= 0.5001 < example.moves["AdamW"]
-    assert example.results["ℓ2 ball"][0.6] > example.results["pretrained"][0.6] + 10
-
-
-def test_own_set(run):
-    example = run("sets/own_set")
-    assert example.models["PositiveBall"][0][4].weight.min() >= -1e-6
-    assert example.results["PositiveBall"] > 0.9
+def test_the_attack_breaks_a_linear_model_just_beyond_its_true_margin(study):
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(12, 10, bias=False)).requires_grad_(False)
+    model[1].weight.copy_(torch.eye(10, 12))
+    images = torch.randn(40, 3, 2, 2)
+    top = model(images).topk(2)
+    margins, broken = -top.values.diff()[:, 0] / 2**0.5, study("certificates")._broken
+    assert [broken(model, images, top.indices[:, 0], factor * margins) for factor in (0.99, 1.01)] == [0, 40]

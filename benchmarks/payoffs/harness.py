@@ -1,0 +1,164 @@
+"""Trains for equal CPU time, tunes on validation data, and keeps every run so that a study resumes."""
+
+import json
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+
+
+@dataclass
+class Training:
+    """A model and its optimizers. The hooks get the share of the steps that has passed."""
+
+    model: torch.nn.Module
+    optimizers: list
+    before_step: Callable = lambda progress: None
+    after_step: Callable = lambda progress: None
+    finish: Callable = lambda model: model
+
+
+@dataclass
+class Task:
+    """Data and a model. A subclass has `name`, `steps`, `model()`, `loss(model)` and `reference()`."""
+
+    data: Path
+    out: Path
+    seeds: int = 3
+    timed_steps = 25
+    keeps_weights = True
+
+
+@dataclass
+class Side:
+    """One method in a comparison: `method(task, **setting)` gives a `Training` for each trial's setting."""
+
+    name: str
+    method: Callable
+    trials: list = field(default_factory=list)
+
+
+def trials(names, *rows):
+    """Return a setting for each row of values."""
+    return [dict(zip(names.split(), row, strict=True)) for row in rows]
+
+
+def step(task, training, progress):
+    training.model.zero_grad()
+    task.loss(training.model).backward()
+    training.before_step(progress)
+    for optimizer in training.optimizers:
+        optimizer.step()
+    training.after_step(progress)
+
+
+def train(task, training, steps):
+    """Warm up over 5% of the steps, and decay linearly over the last 60%."""
+    groups = [group for optimizer in training.optimizers for group in optimizer.param_groups]
+    rates = [group["lr"] for group in groups]
+    for done in range(steps):
+        for group, rate in zip(groups, rates, strict=True):
+            group["lr"] = rate * min((done + 1) / (0.05 * steps), 1, (1 - done / steps) / 0.6)
+        step(task, training, done / steps)
+
+
+def affordable_steps(task, method, setting):
+    """Return how many steps take the CPU time of `task.steps` steps of `task.reference()`.
+
+    The two are timed in turns, since a shared machine's speed drifts. Rates and radii do not change the cost.
+    """
+    structure = [f"{key}={value}" for key, value in sorted(setting.items()) if not isinstance(value, float)]
+    file = task.out / task.name / f"{','.join([method.__name__, *structure])}.steps"
+    if not file.exists():
+        trainings, seconds = [task.reference(), method(task, **setting)], [0.0, 0.0]
+        for turn in range(1 + task.timed_steps):
+            for index, training in enumerate(trainings):
+                start = time.process_time()
+                step(task, training, 0.75)
+                seconds[index] += (time.process_time() - start) * (turn > 0)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(str(round(task.steps * seconds[0] / seconds[1])))
+    return int(file.read_text())
+
+
+class Run:
+    """One method, setting and seed. It trains when a measure that is not on disk is asked for."""
+
+    def __init__(self, task, method, setting, seed):
+        self.task, self.method, self.setting, self.seed = task, method, setting, seed
+        words = [
+            method.__name__,
+            *(f"{key}={value}" for key, value in sorted(setting.items())),
+            f"seed={seed}",
+        ]
+        self.name = ",".join(words)
+        self.folder = task.out / task.name / self.name
+        self.file = self.folder / "measures.json"
+        self.measures = json.loads(self.file.read_text()) if self.file.exists() else {}
+        self._model = None
+
+    def model(self):
+        if self._model is None:
+            steps = affordable_steps(self.task, self.method, self.setting)
+            torch.manual_seed(self.seed)
+            training = self.method(self.task, **self.setting)
+            weights = self.folder / "weights.pt"
+            if self.measures and weights.exists():
+                training.model.load_state_dict(torch.load(weights))
+            else:
+                start = time.process_time()
+                train(self.task, training, steps)
+                self.measures = {"steps": steps, "seconds": time.process_time() - start}
+                self.folder.mkdir(parents=True, exist_ok=True)
+                if self.task.keeps_weights:
+                    torch.save(training.model.state_dict(), weights)
+                self._save()
+            self._model = training.finish(training.model).eval()
+        return self._model
+
+    def measure(self, function, *arguments):
+        """Return `function(task, model, *arguments)`, which must leave the model as it is."""
+        key = " ".join([function.__name__, *map(str, arguments)])
+        if key not in self.measures:
+            model = self.model()
+            torch.manual_seed(0)
+            self.measures[key] = function(self.task, model, *arguments)
+            self._save()
+        return self.measures[key]
+
+    def _save(self):
+        partial = self.file.with_suffix(".partial")
+        partial.write_text(json.dumps(self.measures))
+        partial.replace(self.file)
+
+
+def tune(task, side, score):
+    """Return the setting whose first seed has the highest score."""
+    scores = []
+    for setting in side.trials:
+        run = Run(task, side.method, setting, 0)
+        scores.append(score(run))
+        print(f"  trial {run.name}: {scores[-1]:.3f} after {run.measures['steps']} steps", flush=True)
+    return side.trials[max(range(len(scores)), key=lambda i: (scores[i] == scores[i], scores[i]))]
+
+
+def final(task, side, setting, columns):
+    """Print the mean and range over the seeds of each entry of `columns(run)`, and return the values."""
+    rows = []
+    for seed in range(task.seeds):
+        run = Run(task, side.method, setting, seed)
+        rows.append(columns(run) | {key: run.measures[key] for key in ("steps", "seconds")})
+    table = {name: [row[name] for row in rows] for name in rows[0]}
+    cells = [f"{name}: {statistics.mean(v):.4g} ({min(v):.4g} to {max(v):.4g})" for name, v in table.items()]
+    print(f"{side.name} {setting}", *cells, sep="\n    ", flush=True)
+    return table
+
+
+def compare(task, sides, score, columns):
+    """Tune each side with as many trials as the others, and return its table."""
+    if len({len(side.trials) for side in sides}) > 1:
+        raise ValueError(f"the sides' budgets differ: {[len(side.trials) for side in sides]}")
+    return {side.name: final(task, side, tune(task, side, score), columns) for side in sides}

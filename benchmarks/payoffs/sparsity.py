@@ -1,0 +1,76 @@
+"""One run, then any sparsity with no retraining; and the 2:4 pattern."""
+
+from statistics import mean
+
+from harness import Side, compare, final, trials, tune
+from images import Images
+from methods import adamw, muon
+from sparse_methods import adam_fw, frank_wolfe, gradual, penalty, pruned, straight_through, vertex_steps
+from text import Text
+
+TUNED_AT = (0.9, 0.95, 0.98)
+TEXT_ADAMW = trials("lr decay", (0.01, 0.1), (0.02, 0.1), (0.02, 0.5))
+
+
+def _any_sparsity(task, sides, schedules, levels, targets):
+    def score(run):
+        return mean(run.measure(pruned, level, "validation") for level in TUNED_AT)
+
+    tables = compare(
+        task, sides, score, lambda run: {each: run.measure(pruned, each, "test") for each in levels}
+    )
+    # Gradual pruning needs a run for each sparsity. It is tuned at 95%.
+    side, table = Side("Gradual pruning", gradual, [each | {"sparsity": 0.95} for each in schedules]), {}
+    best = tune(task, side, lambda run: run.measure(pruned, 0.95, "validation"))
+    for target in targets:
+        setting = best | {"sparsity": target}
+        table |= final(task, side, setting, lambda run, at=target: {at: run.measure(pruned, at, "test")})
+    return tables | {side.name: table}
+
+
+def cifar_sparsity(**options):
+    balls = trials(
+        "lr keep radius push", (0.1, 0.03, 0.6, 0.03), (0.05, 0.03, 1.0, 0.01), (0.03, 0.01, 2.5, 0.0)
+    )
+    sides = [
+        Side("StochasticFW, k-support", frank_wolfe, balls),
+        Side("AdamW, ℓ1 penalty", penalty, trials("lr strength", (0.005, 1e-3), (0.01, 5e-4), (0.003, 1e-3))),
+        Side("AdamW", adamw, trials("lr decay", (0.01, 0.3), (0.03, 0.1), (0.01, 2.0))),
+        Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.1, 0.03), (0.06, 0.3))),
+    ]
+    schedules = trials("base lr", ("adamw", 0.01), ("adamw", 0.02), ("muon", 0.06))
+    return _any_sparsity(Images(**options), sides, schedules, (0, 0.8, *TUNED_AT), TUNED_AT)
+
+
+def text_sparsity(**options):
+    balls = trials(
+        "lr keep radius push", (0.1, 0.03, 0.6, 0.01), (0.05, 0.03, 1.5, 0.003), (0.03, 0.01, 3.0, 0.0)
+    )
+    sides = [
+        Side("StochasticFW, k-support", frank_wolfe, balls),
+        Side("AdamW, ℓ1 penalty", penalty, trials("lr strength", (0.02, 1e-4), (0.02, 2e-4), (0.03, 5e-5))),
+        Side("AdamW", adamw, TEXT_ADAMW),
+        Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.06, 0.03), (0.06, 0.3))),
+    ]
+    schedules = trials("base lr", ("adamw", 0.01), ("adamw", 0.02), ("muon", 0.06))
+    return _any_sparsity(Text(**options), sides, schedules, (0, *TUNED_AT), [0.95])
+
+
+def two_four(**options):
+    pulls = trials("lr radius pull", (0.01, 1.0, 0.1), (0.01, 0.7, 0.2), (0.015, 1.3, 0.2))
+    sides = [
+        Side("AdamW with vertex steps", vertex_steps, pulls),
+        Side("AdamFW, NMSupportBall", adam_fw, trials("lr radius", (0.01, 1.0), (0.01, 3.0), (0.02, 2.0))),
+        Side(
+            "Straight-through mask",
+            straight_through,
+            trials("lr decay", (0.01, 0.5), (0.01, 2.0), (0.015, 1.0)),
+        ),
+        Side("AdamW", adamw, TEXT_ADAMW),
+    ]
+    return compare(
+        Text(**options),
+        sides,
+        lambda run: run.measure(pruned, "2:4", "validation"),
+        lambda run: {each: run.measure(pruned, each, "test") for each in (0, "2:4")},
+    )
