@@ -16,7 +16,7 @@ _CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 
 # These match the last meaningful part of a name, such as `qkv` in `blocks.0.attn.qkv.weight`.
 _HEAD = re.compile(
-    r"(?!conv_|pre_)(\w+_)?(head|classifier|logits|unembed)(_dist)?|score|embed_out|qa_outputs"
+    r"(?!conv_|pre_|multi_)(\w+_)?(head|classifier|logits|unembed)(_dist)?|score|embed_out|qa_outputs"
 )
 _OUTPUT = re.compile(r"(^|\.)(head\.(fc|linear)|classifier\.out_proj)\.weight$")
 _TABLE = re.compile(
