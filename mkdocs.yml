@@ -1,17 +1,30 @@
 site_name: torch_fw
 nav:
   - index.md
-  - optimizers.md
-  - sets.md
-  - tuning.md
-  - stacks.md
-  - recipes.md
-  - results.md
-  - performance.md
-  - solvers.md
-  - qap.md
-  - architecture.md
-  - api.md
+  - Training:
+      - spectral.md
+      - from_muon.md
+      - tuning.md
+      - optimizers.md
+      - sets.md
+      - promise.md
+      - deploying.md
+      - stacks.md
+      - ranks.md
+  - Command line:
+      - own_pictures.md
+      - recipes.md
+      - cluster.md
+  - Solvers:
+      - solvers.md
+      - traffic.md
+      - qap.md
+  - Reference:
+      - results.md
+      - performance.md
+      - architecture.md
+      - api.md
+      - bibliography.md
 theme: readthedocs
 plugins:
   - search

@@ -7,7 +7,7 @@ import torch_fw as fw
 from torch_fw.recipes.config import load_config
 from torch_fw.recipes.data import load_data
 from torch_fw.recipes.models import build_model
-from torch_fw.recipes.train import train
+from torch_fw.recipes.training.train import train
 
 config = load_config("digits")
 train(config, "runs/digits")  # does nothing if `make demo` has been there

@@ -16,7 +16,7 @@ MOMENTUM = 0.85
 _RADIUS = 20.0
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
 # √fan-in for a matrix and times fan-in for a head.
-_MATRIX, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
+MATRIX_STEP, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
 _SMALL_SIDE = 128  # up to here four cubics train as well as five
 _MANY_ROWS, _VOCABULARY = 1024, 0.5  # a longer table steps as if it had this many rows, of this RMS
 
@@ -79,7 +79,7 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
     scale = math.sqrt(max(outputs, inputs) / (layout.fan_in or inputs))
     if len(shape) == 2 and inputs > outputs:
         scale *= min(math.sqrt(inputs / outputs), 2)  # a narrowing dense layer gains from longer steps
-    radius, side = _short(_MATRIX * scale), min(outputs, inputs)
+    radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
     ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=4 if side <= _SMALL_SIDE else 5)
     return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim)

@@ -27,8 +27,6 @@ from .options import Group, constraint_of
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
-#: The spectral norm of a square matrix's step at lr = 1.
-_GAIN = roles.assign("", torch.empty(8, 8, device="meta"), "matrix").unit.diameter((1, 1)) / 2
 
 
 class SpectralFW(FrankWolfeStep):
@@ -42,8 +40,8 @@ class SpectralFW(FrankWolfeStep):
             and names do. A group may name its own `role` or `constraint`.
         lr: The learning rate.
         radius: The spectral norm that a square matrix may reach; other shapes, embeddings and heads scale
-            with it. It acts as a weight decay of 1/radius. None chooses one, wide enough for the weights as
-            they stand. Vectors take a radius only from their own group.
+            with it. Weights shrink by 3·lr/radius in a step. None chooses one, wide enough for the weights
+            as they stand. Vectors take a radius only from their own group.
         rules: With a module, `Rule`s that give some parameters a set or options of their own.
         weight_decay: Decay on top of that which the radius brings.
     """
@@ -137,7 +135,7 @@ class SpectralFW(FrankWolfeStep):
         role, unit, multiple = self._assign(name, param, group["role"])
         group.update({"unit": None} if is_lazy(param) else {"role": role, "unit": repr(unit)})
         if group["constraint"] is None or _is_ours(group):
-            _scale(group, unit, multiple if group["radius"] is None else group["radius"] / _GAIN)
+            _scale(group, unit, multiple if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
         group.setdefault("chosen", None)
         group["multiple"] = multiple
 
@@ -169,7 +167,9 @@ class SpectralFW(FrankWolfeStep):
                 self._choose(group, (group.get("param_names") or [""])[0], group["params"][0])
                 self._fitted = False
             elif group["radius"] is not None and group["unit"] and _is_ours(group):
-                _scale(group, group["unit"], group["radius"] / _GAIN)  # a schedule may have changed it
+                _scale(
+                    group, group["unit"], group["radius"] / roles.MATRIX_STEP
+                )  # a schedule may have changed it
         if not self._fitted and any(group["lr"] for group in self.param_groups):
             self._widen(self.param_groups)  # weights are often loaded after the optimizer is built
             self._fitted = True
