@@ -28,14 +28,14 @@ def _tokens(file):
     manual = " ".join(
         " ".join(topics[name] for name in ("execmodel", "objects", "exceptions", "naming")).split()
     )
-    texts = {"train": plays[:100_000], "new": plays[-100_000:], "other": manual}
+    texts = {"train": plays[:-100_000], "new": plays[-100_000:], "other": manual}
     return {name: torch.tensor(encode(text, verbose=False)) for name, text in texts.items()}
 
 
 class FineTuning(Task):
     """Only the blocks' matrices move, and dropout is off."""
 
-    name, steps, timed_steps, keeps_weights = "fine_tuning", 16, 3, False
+    name, steps, timed_steps, keeps_weights = "fine_tuning", 40, 4, False
 
     def model(self):
         model = copy.deepcopy(_base())
@@ -49,7 +49,7 @@ class FineTuning(Task):
     def loss(self, model, windows=None):
         if windows is None:
             every = _tokens(self.data / "shakespeare.txt")["train"].unfold(0, CONTEXT, 1)
-            windows = every[torch.randint(len(every), (2,))]
+            windows = every[torch.randint(len(every), (4,))]
         return model(windows, labels=windows, use_cache=False).loss
 
 
@@ -93,11 +93,11 @@ def box(task, lr, radius):
 
 @torch.no_grad()
 def losses(task, model):
-    """Return the loss on 10 windows that are spread over each held-out text."""
+    """Return the loss on 24 windows that are spread over each held-out text."""
     found = {}
     for name in ("new", "other"):
         tokens = _tokens(task.data / "shakespeare.txt")[name]
-        found[name] = task.loss(model, tokens.unfold(0, CONTEXT, len(tokens) // 10)[:10]).item()
+        found[name] = task.loss(model, tokens.unfold(0, CONTEXT, len(tokens) // 25)[:24]).item()
     return found
 
 
@@ -107,12 +107,12 @@ def fine_tuning(**options):
     The curves are read at the new loss of AdamW's middle rate, and are NaN where they do not reach it.
     """
     sides = [
-        Side("AdamW", adamw, trials("lr", (5e-5,), (1e-4,), (2e-4,))),
-        Side("StochasticFW, box", box, trials("lr radius", (0.15, 5e-4), (0.15, 1e-3), (0.15, 2e-3))),
+        Side("AdamW", adamw, trials("lr", (2e-5,), (5e-5,), (1.2e-4,))),
+        Side("StochasticFW, box", box, trials("lr radius", (0.07, 5e-4), (0.07, 1e-3), (0.07, 2e-3))),
         Side(
-            "AdamW, decay to the base", anchored, trials("lr pull", (1e-4, 0.15), (2e-4, 0.15), (4e-4, 0.15))
+            "AdamW, decay to the base", anchored, trials("lr pull", (6e-5, 0.07), (1.2e-4, 0.07), (2.4e-4, 0.07))
         ),
-        Side("LoRA", lora, trials("lr", (7e-4,), (1.5e-3,), (3e-3,))),
+        Side("LoRA", lora, trials("lr", (7e-4,), (1.6e-3,), (4e-3,))),
     ]
     task = FineTuning(**options)
     base, tables, targets = losses(task, _base()), {}, {}

@@ -17,7 +17,7 @@ _RADIUS = 20.0
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
 # √fan-in for a matrix and times fan-in for a head.
 MATRIX_STEP, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
-_SMALL_SIDE = 128  # up to here four cubics train as well as five
+_SMALL_SIDE = 128  # below this a sixth cubic gains more than the time that it takes
 _MANY_ROWS, _VOCABULARY = 1024, 0.5  # a longer table steps as if it had this many rows, of this RMS
 
 
@@ -81,5 +81,5 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
         scale *= min(math.sqrt(inputs / outputs), 2)  # a narrowing dense layer gains from longer steps
     radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
-    ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=4 if side <= _SMALL_SIDE else 5)
+    ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
     return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim)
