@@ -46,19 +46,19 @@ class Certified(Images):
         return TEMPERATURE * nn.functional.cross_entropy(logits, labels)
 
 
-def spectral_balls(task, lr, push, scale):
-    """`StochasticFW` in unit spectral balls, on the loss minus push·‖w‖²/2."""
+def spectral_balls(task, lr, scale, lift=True):
+    """`StochasticFW` in unit spectral balls. `lift` raises the singular values towards 1 after each step."""
     model = task.model(scale)
     weights = list(task.weights(model).values())
 
-    def add_gradient(progress):
-        for weight in weights:
-            weight.grad.sub_(weight.detach(), alpha=push)
+    def raise_singular_values(progress):
+        for weight in weights if lift else ():
+            w = weight.data if len(weight) > weight.shape[1] else weight.data.T
+            w.copy_(torch.addmm(w, w, w.T @ w, beta=1.5, alpha=-0.5))
 
-    optimizer = fw.StochasticFW(
-        weights, lr, constraint=fw.SpectralBall(1, steps=5), rescale=None, momentum=0.5
-    )
-    return Training(model, [optimizer, adamw_for(others(model, weights), 0.002)], before_step=add_gradient)
+    options = {"constraint": fw.SpectralBall(1, steps=4), "rescale": None, "momentum": 0.8, "nesterov": True}
+    optimizers = [fw.StochasticFW(weights, lr, **options), adamw_for(others(model, weights), 0.004)]
+    return Training(model, optimizers, after_step=raise_singular_values)
 
 
 def _parametrised(task, register, lr, scale):
@@ -135,11 +135,13 @@ def attack(task, model):
 
 
 def certified(**options):
-    balls = trials("lr push scale", (0.03, 0.0, 1.0), (0.3, 0.05, 1.0), (0.015, 0.0, 1.0), (0.015, 0.0, 0.4))
-    norms = trials("lr scale", (0.001, 1.0), (0.001, 0.25), (0.001, 0.1), (0.003, 0.15))
-    maps = trials("lr scale", (0.003, 1.0), (0.003, 0.25), (0.003, 0.1), (0.008, 0.15))
+    balls = trials("lr scale", (0.03, 0.15), (0.1, 0.15), (0.1, 0.1), (0.2, 0.15))
+    unlifted = trials("lr scale", (0.03, 1.0), (0.015, 1.0), (0.015, 0.4), (0.005, 0.4))
+    norms = trials("lr scale", (0.0004, 0.15), (0.001, 0.25), (0.001, 0.1), (0.003, 0.15))
+    maps = trials("lr scale", (0.003, 0.15), (0.008, 0.15), (0.008, 0.1), (0.02, 0.15))
     sides = [
-        Side("StochasticFW, spectral balls", spectral_balls, balls),
+        Side("StochasticFW, spectral balls, lifted", spectral_balls, balls),
+        Side("StochasticFW, spectral balls", spectral_balls, [each | {"lift": False} for each in unlifted]),
         Side("spectral_norm", spectral_norm, norms),
         Side("orthogonal", orthogonal, [each | {"map": "cayley"} for each in maps]),
     ]

@@ -3,7 +3,6 @@
 Memory layout, half precision, sparse gradients, centring and DTensors all end here.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +12,8 @@ from ..constraints.numerics import working_dtype
 from ._buckets import Bucket
 from ._ranks import local
 from ._scratch import Scratch
+
+_BLOCK = 2**16  # a CPU rounds this many entries at a time, so that the temporaries stay in its cache
 
 
 class Tensors(NamedTuple):
@@ -41,7 +42,8 @@ def load_weights(bucket: Bucket, scratch: Scratch) -> tuple[list[Tensor], list[A
         x = [torch.sub(a, b, out=scratch.take_like(a)) for a, b in zip(x, centers, strict=True)]
     if _rounds(bucket):
         residuals = stack_up(bucket, _buffers(bucket, "residual"), scratch)
-        x = [torch.add(a, b, out=scratch.take_like(a)) for a, b in zip(x, residuals, strict=True)]
+        outs = map(scratch.take_like, x) if x is stored else x
+        x = [torch.add(a, b, out=out) for a, b, out in zip(x, residuals, outs, strict=True)]
     return x, centers, stored
 
 
@@ -50,12 +52,23 @@ def store(bucket: Bucket, tensors: Tensors) -> None:
     for stack, x, center in zip(bucket.stacks, tensors.x, tensors.centers, strict=True):
         weights = [local(param) for param in stack.params]
         if _rounds(bucket):
-            x, residual = round_weights(
-                x, center, weights[0].dtype, stack.constraint and stack.constraint.limits
-            )
-            torch._foreach_copy_([local(state["residual"]) for state in stack.states], residual.unbind())
-        if _rounds(bucket) or not _is_view(weights):
+            residuals = [local(state["residual"]) for state in stack.states]
+            _store_rounded(x, center, weights, residuals, stack.constraint and stack.constraint.limits)
+        elif not _is_view(weights):
             torch._foreach_copy_(weights, x.unbind())
+
+
+def _store_rounded(x: Tensor, center: Any, weights: list[Tensor], residuals: list[Tensor], limits: Any) -> None:
+    dtype = weights[0].dtype
+    if x.is_cpu and x.numel() > 2 * _BLOCK and len(weights) == 1 and weights[0].is_contiguous():
+        blocks = [each.view(-1).split(_BLOCK) for each in (x, weights[0], residuals[0])]
+        centers = [None] * len(blocks[0]) if center is None else center.view(-1).split(_BLOCK)
+        for middle, block, *targets in zip(centers, *blocks, strict=True):
+            for target, values in zip(targets, round_weights(block, middle, dtype, limits), strict=True):
+                target.copy_(values)
+    else:
+        for targets, values in zip((weights, residuals), round_weights(x, center, dtype, limits), strict=True):
+            torch._foreach_copy_(targets, values.unbind())
 
 
 def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch) -> list[Tensor]:
@@ -109,8 +122,6 @@ def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: 
     if limits and limits[0] < limits[1]:
         # The nearest value may lie just outside a box; its neighbour does not.
         offset = seen(weights)
-        inwards = weights.masked_fill(offset > limits[1], -math.inf).masked_fill_(
-            offset < limits[0], math.inf
-        )
-        weights = weights.nextafter(inwards)
+        inwards = offset.clamp(*limits).sub_(offset).sign_().to(dtype)
+        weights = weights.nextafter(weights.add(inwards, alpha=torch.finfo(dtype).max))
     return weights, x - seen(weights)
