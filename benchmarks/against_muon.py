@@ -42,6 +42,8 @@ SEARCHES = {
             {"adamw_lr": 0.01},
             {"adamw_lr": 0.04},
             {"weight_decay": 0.01},
+            {"lr": 0.09},
+            {"adamw_lr": 0.07},
         ]
     },
     "cifar": {
@@ -50,8 +52,16 @@ SEARCHES = {
             {"lr": 0.1},
             {"adamw_lr": 0.005},
             {"momentum": 0.7},
+            {"lr": 0.16},
+            {"adamw_lr": 0.002},
         ],
-        "AdamW": [{"lr": 0.003, "betas": (0.8, 0.95), "weight_decay": 0.05}, {"lr": 0.008}, {"lr": 0.0015}],
+        "AdamW": [
+            {"lr": 0.003, "betas": (0.8, 0.95), "weight_decay": 0.05},
+            {"lr": 0.008},
+            {"lr": 0.0015},
+            {"lr": 0.0008},
+            {"weight_decay": 0.3},
+        ],
     },
 }
 

@@ -110,7 +110,9 @@ def fine_tuning(**options):
         Side("AdamW", adamw, trials("lr", (2e-5,), (5e-5,), (1.2e-4,))),
         Side("StochasticFW, box", box, trials("lr radius", (0.07, 5e-4), (0.07, 1e-3), (0.07, 2e-3))),
         Side(
-            "AdamW, decay to the base", anchored, trials("lr pull", (6e-5, 0.07), (1.2e-4, 0.07), (2.4e-4, 0.07))
+            "AdamW, decay to the base",
+            anchored,
+            trials("lr pull", (6e-5, 0.07), (1.2e-4, 0.07), (2.4e-4, 0.07)),
         ),
         Side("LoRA", lora, trials("lr", (7e-4,), (1.6e-3,), (4e-3,))),
     ]

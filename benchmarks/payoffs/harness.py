@@ -28,7 +28,7 @@ class Task:
     data: Path
     out: Path
     seeds: int = 3
-    timed_steps = 25
+    timed_steps = 100
     keeps_weights = True
 
 

@@ -3,6 +3,7 @@
 import torch
 from harness import Training
 
+import torch_fw as fw
 from torch_fw.recipes.training.muon import MuonWithAdamW
 
 
@@ -35,4 +36,9 @@ def muon(task, lr, decay=0.03, model=None):
     return Training(model, [MuonWithAdamW(model, lr=lr, weight_decay=decay)])
 
 
-DENSE = {"adamw": adamw, "muon": muon}
+def spectral_fw(task, lr, decay=0.0, model=None):
+    model = model or task.model()
+    return Training(model, [fw.SpectralFW(model, lr, weight_decay=decay)])
+
+
+DENSE = {"adamw": adamw, "muon": muon, "spectral_fw": spectral_fw}

@@ -26,14 +26,14 @@ def _spared(task, model):
     return [name for name, param in model.named_parameters() if name not in weights]
 
 
-def penalty(task, lr, strength):
-    """AdamW on the loss plus strength·‖w‖₁."""
-    training = DENSE["adamw"](task, lr, 0)
+def penalty(task, base, lr, strength):
+    """The loss plus a multiple of ‖w‖₁ that grows from 0 to `strength`."""
+    training = DENSE[base](task, lr, 0.03 * (base == "muon"))
     weights = task.weights(training.model).values()
 
     def add_gradient(progress):
         for weight in weights:
-            weight.grad.add_(weight.detach().sign(), alpha=strength)
+            weight.grad.add_(weight.detach().sign(), alpha=strength * progress)
 
     training.before_step = add_gradient
     return training

@@ -12,6 +12,12 @@ TUNED_AT = (0.9, 0.95, 0.98)
 TEXT_ADAMW = trials("lr decay", (0.01, 0.1), (0.02, 0.1), (0.02, 0.5))
 
 
+def _penalised(name, base, *rows):
+    return Side(
+        f"{name}, ℓ1 penalty", penalty, [{"base": base} | each for each in trials("lr strength", *rows)]
+    )
+
+
 def _any_sparsity(task, sides, schedules, levels, targets):
     def score(run):
         return mean(run.measure(pruned, level, "validation") for level in TUNED_AT)
@@ -33,8 +39,10 @@ def cifar_sparsity(**options):
         "lr keep radius push", (0.1, 0.03, 0.6, 0.03), (0.05, 0.03, 1.0, 0.01), (0.03, 0.01, 2.5, 0.0)
     )
     sides = [
+        _penalised("SpectralFW", "spectral_fw", (0.02, 2e-3), (0.02, 3e-3), (0.03, 1.5e-3)),
+        _penalised("Muon", "muon", (0.06, 2e-3), (0.06, 3e-3), (0.09, 1.5e-3)),
+        _penalised("AdamW", "adamw", (0.005, 2e-3), (0.01, 1.4e-3), (0.007, 1.4e-3)),
         Side("StochasticFW, k-support", frank_wolfe, balls),
-        Side("AdamW, ℓ1 penalty", penalty, trials("lr strength", (0.005, 1e-3), (0.01, 5e-4), (0.003, 1e-3))),
         Side("AdamW", adamw, trials("lr decay", (0.01, 0.3), (0.03, 0.1), (0.01, 2.0))),
         Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.1, 0.03), (0.06, 0.3))),
     ]
@@ -47,8 +55,10 @@ def text_sparsity(**options):
         "lr keep radius push", (0.1, 0.03, 0.6, 0.01), (0.05, 0.03, 1.5, 0.003), (0.03, 0.01, 3.0, 0.0)
     )
     sides = [
+        _penalised("SpectralFW", "spectral_fw", (0.02, 3e-4), (0.02, 5e-4), (0.03, 3e-4)),
+        _penalised("Muon", "muon", (0.06, 3e-4), (0.06, 5e-4), (0.09, 3e-4)),
+        _penalised("AdamW", "adamw", (0.02, 2e-4), (0.02, 4e-4), (0.01, 4e-4)),
         Side("StochasticFW, k-support", frank_wolfe, balls),
-        Side("AdamW, ℓ1 penalty", penalty, trials("lr strength", (0.02, 1e-4), (0.02, 2e-4), (0.03, 5e-5))),
         Side("AdamW", adamw, TEXT_ADAMW),
         Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.06, 0.03), (0.06, 0.3))),
     ]

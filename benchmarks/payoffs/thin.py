@@ -1,6 +1,7 @@
 """Fewer filters, and low rank."""
 
 import time
+from itertools import count
 from statistics import median
 
 import torch
@@ -83,6 +84,22 @@ def spectral_support(task, lr, radius, push):
     return _in_balls(task.model(), INNER, lambda r: fw.SpectralKSupportBall(r, RANK), lr, radius, push)
 
 
+def vertex_steps(task, lr, radius, pull):
+    """`SpectralFW`, and after every tenth step a Frank-Wolfe step towards the nearest vertex of low rank."""
+    training, steps = DENSE["spectral_fw"](task, lr), count(1)
+    weights = [training.model.get_submodule(name).weight for name in INNER]
+
+    @torch.no_grad()
+    def approach(progress):
+        if next(steps) % 10 == 0:
+            for weight in weights:
+                ball = fw.SpectralKSupportBall(radius * len(weight) ** 0.5, RANK)
+                weight.lerp_(ball.lmo(-weight), pull * progress)
+
+    training.after_step = approach
+    return training
+
+
 def group_penalty(task, base, lr, strength):
     """The group lasso on each channel's gain, which is network slimming (Liu et al., 2017)."""
     training = DENSE[base](task, lr)
@@ -126,7 +143,7 @@ DIRECT = trials("base lr", ("muon", 0.03), ("muon", 0.06), ("adamw", 0.01))
 
 def filters(**options):
     gains = trials("lr gain_lr push", (0.05, 0.03, 0.01), (0.05, 0.03, 0.002), (0.1, 0.05, 0.01))
-    penalties = trials("base lr strength", ("muon", 0.03, 0.003), ("muon", 0.03, 0.01), ("muon", 0.06, 0.006))
+    penalties = trials("base lr strength", ("muon", 0.06, 0.02), ("muon", 0.06, 0.03), ("muon", 0.06, 0.04))
     sides = [
         Side("StochasticFW, k-support on gains", sparse_gains, gains),
         Side("Group penalty", group_penalty, penalties),
@@ -137,7 +154,9 @@ def filters(**options):
 
 def low_rank(**options):
     balls = trials("lr radius push", (0.03, 2.0, 0.0), (0.05, 0.6, 0.01), (0.015, 2.0, 0.0))
+    pulls = trials("lr radius pull", (0.02, 1.5, 0.6), (0.02, 1.0, 0.4), (0.012, 1.0, 0.6))
     sides = [
+        Side("SpectralFW with vertex steps", vertex_steps, pulls),
         Side("StochasticFW, spectral k-support", spectral_support, balls),
         Side("Factored from the start", factored, DIRECT),
     ]

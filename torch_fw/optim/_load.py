@@ -58,7 +58,9 @@ def store(bucket: Bucket, tensors: Tensors) -> None:
             torch._foreach_copy_(weights, x.unbind())
 
 
-def _store_rounded(x: Tensor, center: Any, weights: list[Tensor], residuals: list[Tensor], limits: Any) -> None:
+def _store_rounded(
+    x: Tensor, center: Any, weights: list[Tensor], residuals: list[Tensor], limits: Any
+) -> None:
     dtype = weights[0].dtype
     if x.is_cpu and x.numel() > 2 * _BLOCK and len(weights) == 1 and weights[0].is_contiguous():
         blocks = [each.view(-1).split(_BLOCK) for each in (x, weights[0], residuals[0])]
@@ -67,7 +69,9 @@ def _store_rounded(x: Tensor, center: Any, weights: list[Tensor], residuals: lis
             for target, values in zip(targets, round_weights(block, middle, dtype, limits), strict=True):
                 target.copy_(values)
     else:
-        for targets, values in zip((weights, residuals), round_weights(x, center, dtype, limits), strict=True):
+        for targets, values in zip(
+            (weights, residuals), round_weights(x, center, dtype, limits), strict=True
+        ):
             torch._foreach_copy_(targets, values.unbind())
 
 
