@@ -35,7 +35,7 @@ def _tokens(file):
 class FineTuning(Task):
     """Only the blocks' matrices move, and dropout is off."""
 
-    name, steps, timed_steps, keeps_weights = "fine_tuning", 40, 4, False
+    name, steps, timed_steps, keeps_weights = "fine_tuning", 40, 8, False
 
     def model(self):
         model = copy.deepcopy(_base())
@@ -86,9 +86,10 @@ def lora(task, lr):
 
 
 def box(task, lr, radius):
+    """With no momentum the weights average the gradients' signs, so entries that see only noise stay put."""
     model = task.model()
     options = {"constraint": fw.LinfBall(radius), "centered": True, "rescale": None, "fused": True}
-    return Training(model, [fw.StochasticFW(_trained(model), lr, **options)])
+    return Training(model, [fw.StochasticFW(_trained(model), lr, momentum=0, **options)])
 
 
 @torch.no_grad()
@@ -108,13 +109,13 @@ def fine_tuning(**options):
     """
     sides = [
         Side("AdamW", adamw, trials("lr", (2e-5,), (5e-5,), (1.2e-4,))),
-        Side("StochasticFW, box", box, trials("lr radius", (0.07, 5e-4), (0.07, 1e-3), (0.07, 2e-3))),
+        Side("StochasticFW, box", box, trials("lr radius", (0.1, 1.4e-3), (0.1, 2.2e-3), (0.1, 3.5e-3))),
         Side(
             "AdamW, decay to the base",
             anchored,
-            trials("lr pull", (6e-5, 0.07), (1.2e-4, 0.07), (2.4e-4, 0.07)),
+            trials("lr pull", (1.8e-4, 0.2), (3e-4, 0.2), (5e-4, 0.2)),
         ),
-        Side("LoRA", lora, trials("lr", (7e-4,), (1.6e-3,), (4e-3,))),
+        Side("LoRA", lora, trials("lr", (3e-4,), (7e-4,), (1.6e-3,))),
     ]
     task = FineTuning(**options)
     base, tables, targets = losses(task, _base()), {}, {}
