@@ -135,10 +135,10 @@ def attack(task, model):
 
 
 def certified(**options):
-    balls = trials("lr scale", (0.03, 0.15), (0.1, 0.15), (0.1, 0.1), (0.2, 0.15))
-    unlifted = trials("lr scale", (0.03, 1.0), (0.015, 1.0), (0.015, 0.4), (0.005, 0.4))
-    norms = trials("lr scale", (0.0004, 0.15), (0.001, 0.25), (0.001, 0.1), (0.003, 0.15))
-    maps = trials("lr scale", (0.003, 0.15), (0.008, 0.15), (0.008, 0.1), (0.02, 0.15))
+    balls = trials("lr scale", (0.03, 0.15), (0.1, 0.15), (0.1, 0.1), (0.2, 0.15), (0.07, 0.2))
+    unlifted = trials("lr scale", (0.03, 1.0), (0.015, 1.0), (0.015, 0.4), (0.005, 0.4), (0.03, 0.4))
+    norms = trials("lr scale", (0.0004, 0.15), (0.001, 0.25), (0.001, 0.1), (0.003, 0.15), (0.008, 0.15))
+    maps = trials("lr scale", (0.003, 0.15), (0.008, 0.15), (0.008, 0.1), (0.02, 0.15), (0.04, 0.15))
     sides = [
         Side("StochasticFW, spectral balls, lifted", spectral_balls, balls),
         Side("StochasticFW, spectral balls", spectral_balls, [each | {"lift": False} for each in unlifted]),

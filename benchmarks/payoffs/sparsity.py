@@ -36,17 +36,21 @@ def _any_sparsity(task, sides, schedules, levels, targets):
 
 def cifar_sparsity(**options):
     balls = trials(
-        "lr keep radius push", (0.1, 0.03, 0.6, 0.03), (0.05, 0.03, 1.0, 0.01), (0.03, 0.01, 2.5, 0.0)
+        "lr keep radius push",
+        (0.1, 0.03, 0.6, 0.03),
+        (0.05, 0.03, 1.0, 0.01),
+        (0.03, 0.01, 2.5, 0.0),
+        (0.07, 0.04, 1.0, 0.01),
     )
     sides = [
-        _penalised("SpectralFW", "spectral_fw", (0.02, 2e-3), (0.02, 3e-3), (0.03, 1.5e-3)),
-        _penalised("Muon", "muon", (0.06, 2e-3), (0.06, 3e-3), (0.09, 1.5e-3)),
-        _penalised("AdamW", "adamw", (0.005, 2e-3), (0.01, 1.4e-3), (0.007, 1.4e-3)),
+        _penalised("SpectralFW", "spectral_fw", (0.02, 2e-3), (0.02, 3e-3), (0.03, 1.5e-3), (0.015, 2.5e-3)),
+        _penalised("Muon", "muon", (0.06, 2e-3), (0.06, 3e-3), (0.09, 1.5e-3), (0.13, 1.2e-3)),
+        _penalised("AdamW", "adamw", (0.005, 2e-3), (0.01, 1.4e-3), (0.007, 1.4e-3), (0.016, 1e-3)),
         Side("StochasticFW, k-support", frank_wolfe, balls),
-        Side("AdamW", adamw, trials("lr decay", (0.01, 0.3), (0.03, 0.1), (0.01, 2.0))),
-        Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.1, 0.03), (0.06, 0.3))),
+        Side("AdamW", adamw, trials("lr decay", (0.01, 0.3), (0.03, 0.1), (0.01, 2.0), (0.005, 0.3))),
+        Side("Muon", muon, trials("lr decay", (0.03, 0.03), (0.1, 0.03), (0.06, 0.3), (0.06, 0.6))),
     ]
-    schedules = trials("base lr", ("adamw", 0.01), ("adamw", 0.02), ("muon", 0.06))
+    schedules = trials("base lr", ("adamw", 0.01), ("adamw", 0.02), ("muon", 0.06), ("muon", 0.1))
     return _any_sparsity(Images(**options), sides, schedules, (0, 0.8, *TUNED_AT), TUNED_AT)
 
 
