@@ -119,7 +119,7 @@ def test_a_radius_is_taken_at_its_word_and_spares_the_gains():
 
 def test_the_length_of_a_step_does_not_depend_on_the_radius_or_the_set():
     lengths = []
-    for options in ({}, {"radius": 3}, {"constraint": fw.SpectralBall(7, steps=4)}):
+    for options in ({}, {"radius": 3}, {"constraint": fw.SpectralBall(7, steps=6)}):
         optimizer = fw.SpectralFW([{"params": [parameter(8, 8, scale=0)], "role": "matrix", **options}])
         lengths.append(float(run(optimizer, 1)[0].norm()))
     assert lengths == pytest.approx(lengths[:1] * 3, rel=1e-4)

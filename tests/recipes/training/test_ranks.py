@@ -31,6 +31,7 @@ def words(folder, out, *more):
 def rank_main(command, rank=None, step=None, number=None, delay=0.0):
     """Run the command. One rank sends itself a signal some time after it begins a step."""
     run_folder.draw_curves, plain_step = lambda runs: b"", Loop.step
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
 
     def stepping(loop):
         assert (loop.optimizer.process_group is not None) == (loop.ranks.size > 1)
