@@ -8,7 +8,7 @@ from torch import Tensor
 from ._inner_loop import Iterate
 
 #: The entries of a block. A CPU takes a tensor of more than two of them block by block.
-BLOCK = 2**17
+BLOCK = 2**19
 
 
 class BoxIterate(Iterate):

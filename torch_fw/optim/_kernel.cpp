@@ -66,7 +66,11 @@ template <class T, bool Momentum, bool Metric> struct Step {
   }
   // y - lmo(r). The passes are bound by the length of this chain, and copysign makes it the shortest.
   // Where r is 0 any value is a vertex's: `idle` is 1 to take 0, and 0 to leave the entry where it is.
-  T offset(T y, T r) const { return r != 0 ? (y - middle) + std::copysign(half, r) : idle * y; }
+  // Sliding always leaves it, so the passes that only sliding makes are spared that product.
+  template <bool Sliding> T offset(T y, T r) const {
+    const T d = (y - middle) + std::copysign(half, r);
+    return r != 0 ? d : Sliding ? T(0) : idle * y;
+  }
   T clamp(T y) const { return std::min(std::max(y, lower), upper); }  // keeps NaN
 
   // Updates the averages of entry i, and gives m and H.
@@ -77,11 +81,11 @@ template <class T, bool Momentum, bool Metric> struct Step {
     if (Metric) h = metric(v[i] = mad(weight * gradient, gradient, decay * v[i]));
   }
 
-  template <int Moves> void replay(int64_t i, T &y, T &r, T &h) const {
+  template <int Moves, bool Sliding> void replay(int64_t i, T &y, T &r, T &h) const {
     y = x[i], r = r0_sign * r0[i], h = Metric ? kept_h[i] : T(1);
 #pragma GCC unroll 4
     for (int k = 0; k < Moves; ++k) {
-      const T d = offset(y, r);
+      const T d = offset<Sliding>(y, r);
       y = mad(-step[k], d, y);
       r = mad(-step_over_lr[k], Metric ? h * d : d, r);
     }
@@ -96,7 +100,7 @@ template <class T, bool Momentum, bool Metric> struct Step {
       T r, h;
       s.average(i, r, h);
       if (Metric) s.kept_h[i] = h;
-      const T d = s.offset(s.x[i], r);
+      const T d = s.template offset<false>(s.x[i], r);
       gap += r * d, curvature += h * d * d, size += Squared ? r * r : std::abs(r);
     }
     return {gap, curvature, size};
@@ -108,8 +112,8 @@ template <class T, bool Momentum, bool Metric> struct Step {
 #pragma omp simd reduction(+ : gap, curvature)
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
-      s.template replay<Moves>(i, y, r, h);
-      const T d = s.offset(y, r);
+      s.template replay<Moves, true>(i, y, r, h);
+      const T d = s.template offset<true>(y, r);
       gap += r * d, curvature += h * d * d;
     }
     return {gap, curvature, 0};
@@ -120,7 +124,7 @@ template <class T, bool Momentum, bool Metric> struct Step {
 #pragma omp simd
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
-      s.template replay<Moves>(i, y, r, h);
+      s.template replay<Moves, (Moves > 1)>(i, y, r, h);
       s.x[i] = s.clamp(y);
       if (KeepR) r_out[i] = r;
     }
