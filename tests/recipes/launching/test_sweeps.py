@@ -96,3 +96,12 @@ def test_compare_takes_seeds_together(tmp_path, capsys, refused):
     assert baseline in capsys.readouterr().out
     table.write_text(f"{header}\noops{rows[0]}")
     assert "line 2: epoch must be a number, got 'oops1'" in refused("compare", tmp_path)
+
+
+def test_compare_does_not_name_a_default_that_a_run_never_read(tmp_path, capsys):
+    for name, key in {"sgd": "seed=0", "stochastic_fw": "optimizer.rescale=diameter"}.items():
+        main(["train", "digits", *QUICK, f"optimizer.name={name}", key, "--out", str(tmp_path / name)])
+    capsys.readouterr()
+    assert main(["compare", str(tmp_path), "--out", str(tmp_path / "figure.png")]) == 0
+    labels = [row.split("  ")[0] for row in capsys.readouterr().out.splitlines()[1:3]]
+    assert labels == ["name=sgd", "name=stochastic_fw rescale=diameter"]

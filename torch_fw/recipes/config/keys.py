@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from typing import Any
 
 import yaml
 
@@ -110,6 +111,12 @@ def _idle_keys(config: Config) -> dict[str, str]:
     if config.optimizer.name == "frank_wolfe" and config.schedule != "frank_wolfe":
         idle["schedule"] = "optimizer.name=frank_wolfe"
     return idle
+
+
+def stated_values(config: Config) -> dict[str, Any]:
+    """Return the value of each key, with None for a default that this run does not read."""
+    values, defaults = flatten(config), flatten(Config())
+    return values | {key: None for key in _idle_keys(config) if values[key] == defaults[key]}
 
 
 def without_effect(config: Config) -> list[str]:

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...text_files import read_text
-from ..config import flatten, load_config
+from ..config import load_config
+from ..config.keys import stated_values
 from ..storage import write_atomically
 from .display import table
 from .plots import Row, draw_curves, figure_format, held_out_name
@@ -53,7 +54,7 @@ def _number(text: str | None, where: str) -> float:
 
 def _read(folder: Path) -> _Run:
     history, summary = _read_history(folder / "metrics.csv"), folder / "summary.json"
-    config = flatten(load_config(folder / "config.yaml"))
+    config = stated_values(load_config(folder / "config.yaml"))
     accuracy = history[-1].get("test_accuracy")
     if accuracy is None and summary.exists() and config["data.name"] != "text":
         try:
