@@ -61,17 +61,15 @@ def test_weight_decay_stays_inside_every_set(kind, name):
 
 @plain_and_fused
 @pytest.mark.parametrize("constraint", [fw.LinfBall(1), fw.SpectralBall(1)])
-@pytest.mark.parametrize("shape", [(4, 3), (2000, 3)])
-def test_nesterov_follows_its_formula(shape, constraint, fused):
-    param = parameter(*shape, scale=0.01, dtype=torch.float64)
+@pytest.mark.parametrize(("rows", "scale", "lr"), [(4, 0.1, 0.05), (12_000, 0.005, 0.002)])
+def test_nesterov_follows_its_formula(rows, scale, lr, constraint, fused):
+    param = parameter(rows, 3, scale=scale, dtype=torch.float64)
     x, average = param.detach().clone(), 0
     for t in range(1, 5):
         average = 0.8 * average + 0.2 * gradient(x, t)
         ahead = 0.2 * gradient(x, t) + 0.8 * average / (1 - 0.8**t)
-        x = x + 0.01 * ahead.norm() * (d := constraint.lmo(ahead) - x) / d.norm()
-    optimizer = fw.StochasticFW(
-        [param], 0.01, constraint=constraint, momentum=0.8, nesterov=True, fused=fused
-    )
+        x = x + lr * ahead.norm() * (d := constraint.lmo(ahead) - x) / d.norm()
+    optimizer = fw.StochasticFW([param], lr, constraint=constraint, momentum=0.8, nesterov=True, fused=fused)
     torch.testing.assert_close(run(optimizer, 4, 1)[0], x)
 
 

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from ._buckets import Bucket
 from ._load import Tensors, stack_up
-from ._scratch import Scratch
-
-_WORTH_A_CALL = 2**12  # from this many entries on, a CPU gains more from one pass than from few calls
+from ._scratch import SMALL, Scratch
 
 
 def average(
@@ -39,7 +37,7 @@ def _look_ahead(bucket: Bucket, tensors: Tensors, scratch: Scratch) -> list[Tens
     weight = (1 - beta) * (1 - beta**bucket.step)
     ahead = [scratch.take_like(each) for each in x]
     slots = [slot for stack in ahead for slot in stack.unbind()]
-    if m[0].is_cpu and sum(each.numel() for each in x) > _WORTH_A_CALL * len(m):
+    if m[0].is_cpu and sum(each.numel() for each in x) >= SMALL * len(m):  # one pass beats few calls
         for slot, average, gradient in zip(slots, m, g, strict=True):
             torch.lerp(average, gradient, weight / (weight + beta), out=slot)
     else:
