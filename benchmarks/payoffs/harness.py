@@ -1,6 +1,7 @@
 """Trains for equal CPU time, tunes on validation data, and keeps every run so that a study resumes."""
 
 import json
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -79,6 +80,8 @@ def affordable_steps(task, method, setting):
     """
     structure = [f"{key}={value}" for key, value in sorted(setting.items()) if not isinstance(value, float)]
     file = task.out / task.name / f"{','.join([method.__name__, *structure])}.steps"
+    if getattr(task.reference, "func", None) is method:
+        return task.steps
     if not file.exists():
         trainings, seconds = [task.reference(), method(task, **setting)], [0.0, 0.0]
         trainings[1].start(task.timed_steps)
@@ -141,7 +144,7 @@ class Run:
         return self.measures[key]
 
     def _save(self):
-        partial = self.file.with_suffix(".partial")
+        partial = self.file.with_suffix(f".{os.getpid()}.partial")
         if self.task.ledger:
             runs = sorted((self._read() | {f"{self.task.name}: {self.name}": self.measures}).items())
             lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(each)}" for name, each in runs)
@@ -149,6 +152,21 @@ class Run:
         else:
             partial.write_text(json.dumps(self.measures))
         partial.replace(self.file)
+
+
+def search(start, score, factors, allowed=lambda key, value: True, noise=0.0):
+    """Multiply each number in turn by the first of its factors that helps, for as long as that does."""
+    best = start
+    for key, choices in factors.items():
+        first = best
+        for factor in choices:
+            while allowed(key, value := float(f"{best[key] * factor:.6g}")):
+                if not score(best) + noise < score(best | {key: value}):
+                    break
+                best = best | {key: value}
+            if best is not first:
+                break
+    return best
 
 
 def tune(task, side, score):

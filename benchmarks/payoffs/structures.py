@@ -15,7 +15,7 @@ from statistics import mean
 import certificates
 import structure_methods as ways
 import torch
-from harness import Run
+from harness import Run, search
 from structure_tasks import Code, Convolutions, Pretrained
 
 import torch_fw as fw
@@ -108,20 +108,14 @@ class Runs:
 
     def tuned(self, name):
         """Halve and double each number in turn, and go on for as long as that helps."""
-        best = self.study.ways[name][1]
+        start = self.study.ways[name][1]
 
         def score(setting):
             found = self.figures(self.short, name, setting)
             return found["validation"] if found and found["validation"] == found["validation"] else -1e9
 
-        for key in [key for key, value in best.items() if isinstance(value, float)]:
-            first = best
-            for factor in (2, 0.5):
-                while _allowed(key, value := best[key] * factor) and score(best) < score(best | {key: value}):
-                    best = best | {key: value}
-                if best is not first:
-                    break
-        return best
+        numbers = {key: (2, 0.5) for key, value in start.items() if isinstance(value, float)}
+        return search(start, score, numbers, _allowed)
 
     def lengthened(self, settings):
         """Return each way's long runs. They halve lr, and SR-STE's decay falls as our pull does."""

@@ -1,0 +1,245 @@
+"""Twelve tasks on which optimizers are compared. Stock models keep their own initialisation.
+
+`quality` is minus a held-out loss. `rates` start the searches: Muon's, that of the AdamW beside it, and AdamW's.
+"""
+
+import copy
+import math
+from functools import cached_property
+
+import torch
+from harness import Task
+from images import Images
+from structure_tasks import Code, Pretrained
+from text import Text
+from torch import nn
+
+import torch_fw as fw
+from torch_fw.recipes.models.gpt import GPT
+
+
+class _Causal:
+    def logits(self, model, tokens):
+        return model(tokens, use_cache=False).logits
+
+
+class Llama(_Causal, Code):
+    name, steps, rates = "llama", 550, (0.02, 0.01, 0.004)
+
+    def model(self):
+        from transformers import LlamaConfig, LlamaForCausalLM
+
+        self.splits  # noqa: B018 (read the data before the clock starts)
+        sizes = {
+            "hidden_size": 80,
+            "intermediate_size": 216,
+            "num_hidden_layers": 3,
+            "num_attention_heads": 4,
+        }
+        return LlamaForCausalLM(LlamaConfig(vocab_size=128, tie_word_embeddings=True, **sizes))
+
+
+class NeoX(_Causal, Text):
+    name, steps, rates, context, batch_size = "neox", 420, (0.02, 0.01, 0.004), 64, 12
+
+    def model(self):
+        from transformers import GPTNeoXConfig, GPTNeoXForCausalLM
+
+        self.splits  # noqa: B018
+        sizes = {
+            "hidden_size": 128,
+            "intermediate_size": 512,
+            "num_hidden_layers": 2,
+            "num_attention_heads": 4,
+        }
+        return GPTNeoXForCausalLM(GPTNeoXConfig(vocab_size=65, **sizes))
+
+
+class Thin(Code):
+    name, steps, rates = "thin", 1200, (0.04, 0.03, 0.008)
+
+    def model(self):
+        self.splits  # noqa: B018
+        return fw.factorize(GPT(128, self.context, 96, 2), 16, exclude=["head.weight"])
+
+
+class _Recurrent(nn.Module):
+    def __init__(self, vocabulary, width):
+        super().__init__()
+        self.table, self.lstm = nn.Embedding(vocabulary, 64), nn.LSTM(64, width, 2, batch_first=True)
+        self.decoder = nn.Linear(width, vocabulary)
+
+    def forward(self, tokens):
+        return self.decoder(self.lstm(self.table(tokens))[0])
+
+
+class Lstm(Code):
+    name, steps, rates = "lstm", 550, (0.04, 0.01, 0.01)
+
+    def model(self):
+        self.splits  # noqa: B018
+        return _Recurrent(128, 128)
+
+
+class Lora(Pretrained):
+    name, steps, timed_steps, rates, batch_size, held_out = "lora", 36, 4, (0.02, 0.01, 0.004), 3, 16
+
+    def model(self):
+        from peft import LoraConfig, get_peft_model
+
+        config = LoraConfig(r=8, target_modules=["c_attn", "c_fc", "c_proj"], fan_in_fan_out=True)
+        return get_peft_model(copy.deepcopy(self.base), config).eval()
+
+
+class Encoder(Pretrained):
+    """The first half of MiniLM learns from which tenth of the plays a passage comes. Every weight moves."""
+
+    name, steps, timed_steps, rates, batch_size = "minilm", 36, 3, (0.004, 0.001, 0.0002), 32
+    context, source = 24, "sentence-transformers/all-MiniLM-L6-v2"
+
+    def cut(self, tokens):
+        passages = tokens.unfold(0, self.context, self.context)
+        labels = torch.arange(len(passages)) * 10 // len(passages)
+        order = torch.randperm(len(passages), generator=torch.Generator().manual_seed(0))
+        parts = zip(("validation", "test", "train"), order.tensor_split([400, 800]), strict=True)
+        return {name: (passages[part], labels[part]) for name, part in parts}
+
+    def model(self):
+        from transformers import AutoModelForSequenceClassification
+
+        self.splits  # noqa: B018
+        return AutoModelForSequenceClassification.from_pretrained(self.source, num_labels=10, num_hidden_layers=3)
+
+    def loss(self, model):
+        passages, labels = self.splits["train"]
+        chosen = torch.randint(len(labels), (self.batch_size,))
+        return model(passages[chosen], labels=labels[chosen]).loss
+
+    @torch.no_grad()
+    def quality(self, model, split):
+        return -model(self.splits[split][0], labels=self.splits[split][1]).loss.item()
+
+
+class _Classifier(Images):
+    held_out = 2500
+
+    @torch.no_grad()
+    def quality(self, model, split):
+        images, labels = (each[:: len(each) // self.held_out] for each in self.splits[split])
+        logits = torch.cat([model(batch / 255 - 0.5) for batch in images.split(250)])
+        return -nn.functional.cross_entropy(logits, labels).item()
+
+    def model(self):
+        self.splits  # noqa: B018
+        return self.network().to(memory_format=torch.channels_last)
+
+
+class ResNet(_Classifier):
+    name, steps, rates, batch_size = "resnet", 360, (0.08, 0.01, 0.008), 96
+
+    def network(self):
+        from timm.models.resnet import BasicBlock, ResNet
+
+        return ResNet(BasicBlock, (1, 1, 1, 1), 10, channels=(32, 48, 64, 96))
+
+
+class ShuffleNet(_Classifier):
+    name, steps, rates, batch_size = "shufflenet", 250, (0.04, 0.01, 0.008), 96
+
+    def network(self):
+        from torchvision.models import shufflenet_v2_x0_5
+
+        return shufflenet_v2_x0_5(num_classes=10)
+
+
+class Vit(_Classifier):
+    name, steps, rates, batch_size = "vit", 650, (0.01, 0.003, 0.002), 64
+
+    def network(self):
+        from timm.models.vision_transformer import VisionTransformer
+
+        return VisionTransformer(32, 8, num_classes=10, embed_dim=64, depth=4, num_heads=2)
+
+
+class TunedResNet(_Classifier):
+    name, steps, timed_steps, rates, held_out = "tuned_resnet", 20, 3, (0.04, 0.003, 0.002), 1000
+
+    def network(self):
+        import timm
+
+        return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
+
+
+def _perceptron(sizes, activation):
+    layers = [
+        each for pair in zip(sizes, sizes[1:], strict=False) for each in (nn.Linear(*pair), activation())
+    ]
+    return nn.Sequential(*layers[:-1])
+
+
+class Physics(Task):
+    """Poisson's equation on a square. The loss that is reported is log₁₀ of the relative error."""
+
+    name, steps, rates = "physics", 2500, (0.01, 0.003, 0.004)
+
+    def model(self):
+        return _perceptron([2, 64, 64, 64, 1], nn.Tanh)
+
+    @staticmethod
+    def solution(points):
+        return torch.sin(math.pi * points[:, 0]) * torch.sin(2 * math.pi * points[:, 1])
+
+    @staticmethod
+    def guess(model, points):
+        return model(points)[:, 0] * (1 - points.square()).prod(1)
+
+    def loss(self, model):
+        points = (2 * torch.rand(384, 2) - 1).requires_grad_()
+
+        def slope(values):
+            return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
+
+        first = slope(self.guess(model, points))
+        laplacian = slope(first[:, 0])[:, 0] + slope(first[:, 1])[:, 1]
+        return (laplacian / (5 * math.pi**2) + self.solution(points.detach())).square().mean()
+
+    @torch.no_grad()
+    def quality(self, model, split):
+        points = 2 * torch.rand(4096, 2, generator=torch.Generator().manual_seed(len(split))) - 1
+        wanted = self.solution(points)
+        return -math.log10((self.guess(model, points) - wanted).norm() / wanted.norm())
+
+
+class Table(Task):
+    """The first function of Friedman (1991), on 2,000 noisy rows. More steps would only fit the noise."""
+
+    name, steps, rates = "table", 1500, (0.01, 0.003, 0.002)
+
+    @cached_property
+    def splits(self):
+        from sklearn.datasets import make_friedman1
+
+        rows, values = (
+            torch.tensor(each).float() for each in make_friedman1(10000, 20, noise=3, random_state=0)
+        )
+        standard = [
+            ((each - each.mean(0)) / each.std(0)).tensor_split([2000, 6000]) for each in (rows, values)
+        ]
+        return dict(zip(("train", "validation", "test"), zip(*standard, strict=True), strict=True))
+
+    def model(self):
+        self.splits  # noqa: B018
+        return _perceptron([20, 128, 128, 1], nn.ReLU)
+
+    def loss(self, model):
+        rows, values = self.splits["train"]
+        chosen = torch.randint(len(rows), (128,))
+        return nn.functional.mse_loss(model(rows[chosen])[:, 0], values[chosen])
+
+    @torch.no_grad()
+    def quality(self, model, split):
+        return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
+
+
+CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora]
+SET_ASIDE = [NeoX, Thin, ShuffleNet, Encoder]
