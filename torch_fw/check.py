@@ -46,13 +46,18 @@ _ALLOWED = {torch.float64: 1e-6, torch.float32: 0.25}
 _CPU = torch.device("cpu")
 
 
-def _plain(constraint: Constraint) -> Constraint:
+def _plain(constraint: Constraint, balanced: bool) -> Constraint:
     """Return the set with an oracle that is hidden from the optimizers, so that no short cut applies."""
     hidden = copy.copy(constraint)
     if constraint.supports("lmo"):
-        kind = type(type(constraint).__name__, (type(constraint),), {"lmo": staticmethod(constraint.lmo)})
+        lmo = partial(_balanced_lmo, constraint) if balanced else constraint.lmo
+        kind = type(type(constraint).__name__, (type(constraint),), {"lmo": staticmethod(lmo)})
         object.__setattr__(hidden, "__class__", kind)
     return hidden
+
+
+def _balanced_lmo(constraint: Any, direction: Tensor) -> Tensor:
+    return constraint.balanced_lmo_stack(direction[None])[0]
 
 
 def _noise(shape: Any, seed: int) -> Tensor:
@@ -101,7 +106,8 @@ class _Trial:
 
     @cached_property
     def _reference(self) -> Tensor:
-        return _joined(self._train(partial(self.kind, constraint=_plain(self.constraint)), Tensor.double))
+        plain = _plain(self.constraint, balanced=self.kind is SpectralFW)
+        return _joined(self._train(partial(self.kind, constraint=plain), Tensor.double))
 
     @cached_property
     def _single(self) -> Tensor:
@@ -189,11 +195,10 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
         yield f"{name:40}" + "".join(f"{cell:10}" for cell in cells)
     # A CPU turns to bfloat16 only for larger matrices than those above.
     ball, direction = SpectralBall(1, steps=5), _noise((256, 320), 0)
-    expected = ball.lmo(direction.double())
+    expected = _joined([ball.lmo(direction.double()), _balanced_lmo(ball, direction.double())])
     try:
-        cell = _held_to(
-            ball.lmo(direction.to(device)).cpu(), expected, expected.norm(), _ALLOWED[torch.float32]
-        )
+        found = _joined([ball.lmo(direction.to(device)), _balanced_lmo(ball, direction.to(device))])
+        cell = _held_to(found, expected, expected.norm(), _ALLOWED[torch.float32])
     except AssertionError as error:
         cell = "FAILED"
         failures.append(f"{device}, {ball!r} on a large matrix: {error!r}")

@@ -10,6 +10,7 @@ import argparse
 import functools
 import math
 from pathlib import Path
+from statistics import mean
 
 import torch
 import zoo_methods as methods
@@ -17,6 +18,18 @@ import zoo_tasks as tasks
 from harness import Run, search
 
 TASKS = {task.name: task for task in tasks.CHOSEN_ON + tasks.SET_ASIDE}
+METHODS = ["muon", "adamw", "spectral_fw"]
+HEADER = [
+    "Task",
+    "Defaults",
+    "Muon",
+    "So we are",
+    "Best of three rates",
+    "AdamW",
+    "Steps, ours / Muon's",
+    "Muon's setting",
+    "AdamW's",
+]
 NOISE = 0.002  # a search does not follow a smaller gain
 
 
@@ -27,8 +40,13 @@ def losses(task, model):
 class Runs:
     """The runs of one task. Those of a method that is not to be trained read as NaN until they are done."""
 
-    def __init__(self, kind, options, trained):
-        self.task, self.trained = kind(options.data, options.out, ledger=options.ledger), trained
+    def __init__(self, kind, options):
+        self.task = kind(options.data, options.out, ledger=options.ledger)
+        self.trained, self.seeds, self.rates = (
+            options.only * bool(options.tasks),
+            options.seeds,
+            not options.no_rates,
+        )
         self.task.reference = functools.partial(methods.muon, self.task)
         self.task.keeps_weights, self.task.clip_norm = False, 1.0
 
@@ -49,21 +67,67 @@ class Runs:
             factors = {"lr": (2, 0.5), "adamw_lr": (2.5, 0.4), "decay": (4,)}
         return search(start, lambda setting: -self.loss(method, setting, "validation"), factors, noise=NOISE)
 
+    def three_rates(self):
+        """Try the default and half of it, then a quarter if that was better, and otherwise twice it."""
+
+        def loss(setting):
+            return self.loss(methods.spectral_fw, setting, "validation")
+
+        tried = [{}, {"lr": 0.01}]
+        tried.append({"lr": 0.005 if loss(tried[1]) < loss(tried[0]) else 0.04})
+        return min(tried, key=loss)
+
+    def row(self):
+        """Tune on the first seed. The defaults and Muon also get a second, and then show their mean."""
+        muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
+        seeds = {
+            method: [self.loss(method, setting, "test", seed) for seed in range(self.seeds)]
+            for method, setting in ((methods.spectral_fw, {}), (methods.muon, muon))
+        }
+        ours, theirs = seeds.values()
+        rate = self.three_rates() if self.rates else {}
+        best = self.loss(methods.spectral_fw, rate, "test")
+        steps = (
+            Run(self.task, *each, 0).measures.get("steps", 0)
+            for each in ((methods.spectral_fw, {}), (methods.muon, muon))
+        )
+        return [
+            self.task.name,
+            f"{mean(ours):.3f}",
+            f"{mean(theirs):.3f}",
+            self.verdict(mean(ours) - mean(theirs), mean(theirs)),
+            f"{best:.3f} at {rate.get('lr', 0.02)}, {self.verdict(best - theirs[0], theirs[0])}",
+            f"{self.loss(methods.adamw, adamw, 'test'):.3f}",
+            " / ".join(f"{each:,}" for each in steps),
+            *(", ".join(f"{value:g}" for value in each.values()) for each in (muon, adamw)),
+        ]
+
+    def verdict(self, excess, muon):
+        """Level is within 0.01, and far behind is 5% of the loss. Of a log₁₀, they are 0.1 and 0.3."""
+        level, far = (0.1, 0.3) if isinstance(self.task, tasks.Physics) else (0.01, 0.05 * muon)
+        limits = {"ahead": -level, "level": level, "behind": far, "far behind": math.inf}
+        return next((word for word, limit in limits.items() if excess <= limit), "not run")
+
 
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
     parser.add_argument("--data", type=Path, help="holds cifar10/{train,test}/CLASS/* and shakespeare.txt")
-    parser.add_argument("--only", nargs="+", choices=["muon", "adamw", "spectral_fw"])
+    parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS, help="train only these")
+    parser.add_argument("--seeds", type=int, default=1, help="of the defaults and of tuned Muon")
+    parser.add_argument("--no-rates", action="store_true", help="try no other rates for SpectralFW")
     parser.add_argument("--out", type=Path, default=Path("runs/zoo"))
     parser.add_argument("--ledger", type=Path, default=Path(__file__).with_suffix(".json"))
     options = parser.parse_args(words)
+    if unknown := [name for name in options.tasks if name not in TASKS]:
+        parser.error(f"the tasks are {', '.join(TASKS)}, got {unknown[0]}")
+    if options.tasks and not (options.data and options.data.is_dir()):
+        parser.error(f"--data must be a folder, got {options.data}")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     methods.give_muon_the_quicker_dtype()
-    for name in options.tasks:
-        runs = Runs(TASKS[name], options, options.only)
-        print(name, runs.tuned(methods.muon), runs.tuned(methods.adamw))
+    rows = [Runs(TASKS[name], options).row() for name in options.tasks or TASKS]
+    print(*(f"| {' | '.join(row)} |" for row in [HEADER, ["---"] * len(HEADER), *rows]), sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """Twelve tasks on which optimizers are compared. Stock models keep their own initialisation.
 
-`quality` is minus a held-out loss. `rates` start the searches: Muon's, that of the AdamW beside it, and AdamW's.
+`quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
 
 import copy
 import math
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from harness import Task
@@ -108,7 +109,9 @@ class Encoder(Pretrained):
         from transformers import AutoModelForSequenceClassification
 
         self.splits  # noqa: B018
-        return AutoModelForSequenceClassification.from_pretrained(self.source, num_labels=10, num_hidden_layers=3)
+        return AutoModelForSequenceClassification.from_pretrained(
+            self.source, num_labels=10, num_hidden_layers=3
+        )
 
     def loss(self, model):
         passages, labels = self.splits["train"]
@@ -171,9 +174,7 @@ class TunedResNet(_Classifier):
 
 
 def _perceptron(sizes, activation):
-    layers = [
-        each for pair in zip(sizes, sizes[1:], strict=False) for each in (nn.Linear(*pair), activation())
-    ]
+    layers = [each for pair in pairwise(sizes) for each in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
 

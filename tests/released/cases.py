@@ -44,6 +44,38 @@ SPECTRAL = {
         ]
     ),
 }
+
+
+class Uneven(nn.Module):
+    """Its head comes first, and its experts hold two maps each."""
+
+    def __init__(self, frozen=()):
+        super().__init__()
+        torch.manual_seed(0)
+        self.predict, self.first, self.experts = nn.Linear(8, 8), nn.Linear(8, 8), nn.Module()
+        self.experts.gate_up_proj = nn.Parameter(torch.randn(2, 8, 8))
+        self.experts.down_proj = nn.Parameter(torch.randn(2, 8, 4))
+        self.norm, self.second = nn.LayerNorm(8), nn.Linear(8, 8)
+        for name in frozen:
+            self.get_submodule(name).requires_grad_(False)
+
+    def forward(self, x):
+        return self.predict(self.second(self.norm(self.first(x))))
+
+
+#: The frozen layers of `Uneven`, and the rules of its optimizer.
+UNEVEN = {
+    "plain": ((), ()),
+    "frozen": (("first", "experts", "norm", "second"), [fw.Rule("predict.*", fw.LinfBall(0.5), lr=0.1)]),
+}
+
+
+def uneven(name):
+    model = Uneven(UNEVEN[name][0])
+    optimizer = fw.SpectralFW(model, rules=UNEVEN[name][1])
+    return model, optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 / (1 + step))
+
+
 PICKLED = {
     "SpectralFW": SPECTRAL["module"],
     "DCFW": lambda model: fw.DCFW(

@@ -41,6 +41,19 @@ def test_a_state_dict_of_spectral_fw_continues(path, name, weights_first):
     assert_same(cases.advance(optimizer, model, 5, 10), stored["later"])
 
 
+@fixtures("uneven_state_dicts_*.pt")
+@pytest.mark.parametrize("name", cases.UNEVEN)
+def test_so_does_one_of_a_model_that_is_now_read_more_finely(path, name):
+    stored, (model, optimizer, scheduler) = torch.load(path)[name], cases.uneven(name)
+    for each, state in zip(
+        (model, optimizer, scheduler), [stored["weights"], *stored["states"]], strict=True
+    ):
+        each.load_state_dict(state)
+    found = cases.advance(optimizer, model, 5, 10, scheduler)  # it gives frozen parameters gradients too
+    trained = [name for name, param in model.named_parameters() if param.requires_grad]
+    assert_same([found[name] for name in trained], [stored["later"][name] for name in trained])
+
+
 @fixtures("pickled_optimizers_*.pt")
 @pytest.mark.parametrize("name", cases.PICKLED)
 def test_a_pickled_optimizer_continues_with_its_scheduler(path, name):

@@ -13,7 +13,18 @@ import tempfile
 from pathlib import Path
 
 import torch
-from cases import FIXTURES, PICKLED, SPECTRAL, TEXT, TOKENS, advance, network, write_transfer_inputs
+from cases import (
+    FIXTURES,
+    PICKLED,
+    SPECTRAL,
+    TEXT,
+    TOKENS,
+    UNEVEN,
+    advance,
+    network,
+    uneven,
+    write_transfer_inputs,
+)
 
 import torch_fw as fw
 from torch_fw.cli import main
@@ -26,6 +37,16 @@ def spectral_state_dicts(path):
         cases[name] = {"weights": advance(optimizer, model, 0, 5)}
         cases[name]["state"] = copy.deepcopy(optimizer.state_dict())
         cases[name]["later"] = advance(optimizer, model, 5, 10)
+    torch.save(cases, path)
+
+
+def uneven_state_dicts(path):
+    cases = {}
+    for name in UNEVEN:
+        model, optimizer, scheduler = uneven(name)
+        cases[name] = {"weights": advance(optimizer, model, 0, 5, scheduler)}
+        cases[name]["states"] = copy.deepcopy([optimizer.state_dict(), scheduler.state_dict()])
+        cases[name]["later"] = advance(optimizer, model, 5, 10, scheduler)
     torch.save(cases, path)
 
 
@@ -75,7 +96,7 @@ def run_text_gpt(path):
 if __name__ == "__main__":
     writers = [run_transfer]
     if hasattr(fw, "SpectralFW"):
-        writers += [spectral_state_dicts, pickled_optimizers, run_text_gpt]
+        writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers, run_text_gpt]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:

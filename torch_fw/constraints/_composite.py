@@ -59,6 +59,9 @@ class _Parts(StackedSet):
     def lmo_stack(self, direction: Tensor) -> Tensor:
         return self._join(self._each("lmo_stack", direction), direction)
 
+    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
+        return self._join(self._each("balanced_lmo_stack", direction), direction)
+
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
 
@@ -178,14 +181,17 @@ class Blocks(_Wrapper):
     """Each block along `dim` lies in `set` on its own. `parts` is a count of equal blocks, or their sizes.
 
     `Blocks(SpectralBall(c), 3)` bounds the query, key and value of a fused attention weight one by one.
+    With `repeats`, the blocks take turns: each lies in that many pieces, as in GPT-NeoX's attention.
     """
 
     parts: int | Sequence[int]
     dim: int = option(0)
+    repeats: int = option(1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.integer(self, "dim")
+        arguments.integer(self, "repeats", least=1)
         if not isinstance(self.parts, Iterable):
             return arguments.integer(self, "parts", least=1)
         sizes: tuple[Any, ...] = tuple(self.parts)
@@ -209,6 +215,8 @@ class Blocks(_Wrapper):
         runs = self._runs(shape)
         if sum(count * block[self.dim] for count, block in runs) != shape[self.dim]:
             raise self._refuse(shape, f"a dimension {self.dim} that splits into those parts")
+        if any(block[self.dim] % self.repeats for _, block in runs):
+            raise self._refuse(shape, f"blocks that split into {self.repeats} pieces")
         try:
             for _, block in runs:
                 self.set.check_shape(block)
@@ -217,19 +225,21 @@ class Blocks(_Wrapper):
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         dim, runs = self.dim % (stack.ndim - 1) + 1, self._runs(stack.shape[1:])
-        pieces = stack.split([count * block[self.dim] for count, block in runs], dim)
-        return [
-            (
-                as_stacked(self.set),
-                piece.unflatten(dim, (count, -1)).movedim(dim, 1).flatten(0, 1).contiguous(),
-            )
+        sizes = [count * block[self.dim] // self.repeats for count, block in runs]
+        pieces = stack.unflatten(dim, (self.repeats, sum(sizes))).split(sizes, dim + 1)
+        blocks = [
+            piece.unflatten(dim + 1, (count, -1)).movedim(dim + 1, 1).flatten(dim + 1, dim + 2)
             for piece, (count, _) in zip(pieces, runs, strict=True)
         ]
+        return [(as_stacked(self.set), each.flatten(0, 1).contiguous()) for each in blocks]
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
         dim = self.dim % (like.ndim - 1) + 1
-        pieces = [part.movedim(1, dim).flatten(dim, dim + 1) for part in parts]
-        return torch.cat(pieces, dim) if len(pieces) > 1 else pieces[0].contiguous()
+        pieces = [
+            part.unflatten(dim + 1, (self.repeats, -1)).movedim(1, dim + 1).flatten(dim + 1, dim + 2)
+            for part in parts
+        ]
+        return (torch.cat(pieces, dim + 1) if pieces[1:] else pieces[0]).flatten(dim, dim + 1).contiguous()
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)

@@ -235,6 +235,12 @@ class SpectralBall(_Iterative, MatrixBall):
             return super().lmo_stack(direction)
         return polar_factor(matrices(direction), -self.radius, self.steps, self.tol).view(direction.shape)
 
+    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
+        if self._is_exact(direction.shape):
+            return self.lmo_stack(direction)
+        answer = polar_factor(matrices(direction), -self.radius, self.steps, self.tol, balanced=True)
+        return answer.view(direction.shape)
+
     def norm_stack(self, x: Tensor) -> Tensor:
         if self.steps is None:
             return super().norm_stack(x)

@@ -89,15 +89,45 @@ def _combined(gram: Tensor, steps: Sequence[Step]) -> Tensor:
     return product
 
 
-def polar_factor(direction: Tensor, scale: float, count: int | None = None, tol: float = 0.0) -> Tensor:
-    """Return `scale` times about U·Vᵀ, from `count` steps or else to `tol`. No σ exceeds |scale|."""
+def _balance(x: Tensor) -> None:
+    """Bring the rows, and then the columns, to about length 1. Those that are all but zero stay small."""
+    rows, columns = x.shape[1:]
+    x.div_(torch.linalg.vector_norm(x, dim=2, keepdim=True).add_(1e-4 * math.sqrt(columns)))
+    if tuned_for_cpu(x.device):  # where a norm across the rows is not vectorised
+        lengths = x.square().sum(1, keepdim=True).sqrt_()
+    else:
+        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+    x.div_(lengths.add_(1e-3 * math.sqrt(rows / columns)))
+
+
+def polar_factor(
+    direction: Tensor, scale: float, count: int | None = None, tol: float = 0.0, balanced: bool = False
+) -> Tensor:
+    """Return `scale` times about U·Vᵀ, from `count` steps or else to `tol`. No σ exceeds |scale|.
+
+    `balanced` first evens out the rows and columns, and in the end takes σ − 0.37·σ³ off each singular value
+    of the answer, for the σ ≤ 1 that it came from. The steps reach 0.7, so every direction still descends.
+    """
     low = count is not None and _prefers_bfloat16(direction)
     x = normalized(direction, torch.bfloat16 if low else None)
+    if balanced:
+        _balance(x)
     gram = gram_of(x)
     # ‖XXᵀ‖_F bounds the top singular value's square; the margin covers rounding.
     bound = torch.linalg.vector_norm(gram, dim=(1, 2), keepdim=True, dtype=direction.dtype)
     bound.mul_(1.04 if low else 1.01).clamp_(min=1)
     gram.div_(bound)
+    root = bound.rsqrt_()
+    strong = torch.baddbmm(x, *in_order(gram, x), alpha=-0.37) if balanced else None
+    answer = _iterate(x, gram, root, 1 if low else scale, count, tol)
+    if strong is not None:
+        answer.addcmul_(strong, root, value=-1 if low else -scale)
+    return answer * root.fill_(scale) if low else answer  # one pass, which also widens
+
+
+def _iterate(x: Tensor, gram: Tensor, root: Tensor, scale: float, count: int | None, tol: float) -> Tensor:
+    """Take the steps from `root`·x, whose Gram matrix is given. x may be overwritten."""
+    low = x.dtype == torch.bfloat16
     steps = _schedule(count, tol, _BFLOAT16_MARGIN if low else 1.0)
     # Away from square it is cheaper to work on the Gram matrix alone. That magnifies its rounding by the
     # squared growth, so the answer shrinks by as much to stay inside.
@@ -105,14 +135,14 @@ def polar_factor(direction: Tensor, scale: float, count: int | None = None, tol:
     rounding = 8 * torch.finfo(x.dtype).eps * math.prod(a for a, _ in run) ** 2
     if not low and 2 * max(x.shape[1:]) > 3 * min(x.shape[1:]) and (count or rounding < tol / 4):
         steps = steps[len(run) :]
-        shrink = bound.rsqrt_().mul_((1 - rounding) * (1 if steps else scale))
+        shrink = root * ((1 - rounding) * (1 if steps else scale))
         x = torch.bmm(*in_order(_combined(gram, run).mul_(shrink), x))
         if not steps:
             return x
         gram = gram_of(x)
     else:
-        x.mul_(bound.rsqrt_())
+        x.mul_(root)
     for done, (a, b) in enumerate(steps, 1):
-        last = scale if done == len(steps) and not low else 1
+        last = scale if done == len(steps) else 1
         x = torch.baddbmm(x, *in_order(gram_of(x) if done > 1 else gram, x), beta=a * last, alpha=b * last)
-    return x * bound.fill_(scale) if low else x  # one pass, which also widens
+    return x

@@ -73,9 +73,15 @@ class StackedSet(Constraint):
     def __init_subclass__(cls) -> None:
         if "lmo_stack" in vars(cls) and "vertex_form" not in vars(cls):
             cls.vertex_form = None  # what its parent knew of the vertices no longer holds
+        if "lmo_stack" in vars(cls) and "balanced_lmo_stack" not in vars(cls):
+            cls.balanced_lmo_stack = StackedSet.balanced_lmo_stack  # type: ignore[method-assign]
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         raise self._lacks("lmo")
+
+    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
+        """Return a member to train towards. A spectral ball first evens out the rows and columns."""
+        return self.lmo_stack(direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         raise self._lacks("contains")

@@ -13,13 +13,14 @@ from ..constraints.precision import full_precision
 from . import _fast, _state_dict
 from ._keywords import check_keywords, warn_of_near_misses
 from ._step.average import average
+from ._step.buckets import Bucket
 from ._step.check import Checker
 from ._step.inner_loop import Subproblem
-from ._step.load import load, store
+from ._step.load import Tensors, load, store
 from ._step.move import Record, move
 from ._step.plan import plan
 from ._step.scratch import Scratch
-from ._step.settings import Settings, Task
+from ._step.settings import Settings, State, Task
 from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
 
 
@@ -81,6 +82,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
                     if not _fast.step_loaded(bucket, tensors, scratch, records):
                         m, h = average(bucket, tensors, scratch)
                         problem = Subproblem(bucket, tensors.x, m, h, scratch)
+                        problem.multiples = self._multiples_for(bucket, tensors)
                         records += move(self._update, _fast.quickened(problem))
                     store(bucket, tensors)
             memory.checker.remember()
@@ -91,14 +93,24 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
 
     def _groups(self) -> list[Group]:
         """Return the groups as a step sees them."""
-        return self.param_groups if self._fw_rules is None else self._fw_rules.overridden(self)
+        return self._own_groups() if self._fw_rules is None else self._fw_rules.overridden(self)
+
+    def _own_groups(self) -> list[Group]:
+        return self.param_groups
+
+    def _multiples_for(self, bucket: Bucket, tensors: Tensors) -> Tensor | None:
+        return None
 
     def _prepare(self, new: set[int]) -> bool:
         _state_dict.drop_strays(self)
         return False
 
-    def _stored(self, group: Group) -> Group:
+    def _stored(self, group: Group, states: dict[Any, State]) -> Group:
         """Return a group as a state dict holds it, but for its set."""
+        return group
+
+    def _restored(self, group: Group, live: Group, states: dict[Any, State]) -> Group:
+        """Undo `_stored`."""
         return group
 
     @cached_property

@@ -122,17 +122,20 @@ def _about(name: str, param: Tensor) -> Iterator[None]:
         raise ValueError(f"parameter {name} of shape {tuple(param.shape)}: {error}") from None
 
 
+def listed(rules: Rules) -> list[Rule]:
+    return [_as_rule(rule) for rule in (rules.items() if isinstance(rules, Mapping) else rules)]
+
+
 def match_rules(
     model: torch.nn.Module, rules: Rules, frozen: bool = False
 ) -> tuple[list[tuple[Rule, Named]], Named]:
     """Return each rule with its parameters, and those that are left. The first matching rule wins."""
-    listed = [_as_rule(rule) for rule in (rules.items() if isinstance(rules, Mapping) else rules)]
     aliases: dict[Tensor, list[str]] = {}  # a tied weight answers to each of its names
     for name, param in model.named_parameters(remove_duplicate=False):
         aliases.setdefault(param, []).append(name)
     left = {param: names[0] for param, names in aliases.items() if param.requires_grad or frozen}
     found = []
-    for rule in listed:
+    for rule in listed(rules):
         matched = [
             param for param, names in aliases.items() if any(rule.matches(name, param) for name in names)
         ]
@@ -162,6 +165,28 @@ def parameter_groups(model: torch.nn.Module, rules: Rules) -> list[Group]:
             constraints = [rule.constraint_for(*member) for member in members]
             groups.append({**_named(members), **rule.options, "constraint": constraints[0]})
     return [*groups, _named(left)] if left else groups
+
+
+def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group, Tensor | None]]:
+    """Yield groups for what `parameter_groups` leaves out, each with a trainable parameter of the same rule.
+
+    A frozen parameter that does not suit its rule's set goes with those that no rule matches.
+    """
+    matched, left = match_rules(model, rules, frozen=True)
+    for rule, taken in [*matched, (None, left)]:
+        sibling = next((param for _, param in taken if param.requires_grad), None)
+        frozen = [each for each in taken if each[1].is_floating_point() and not each[1].requires_grad]
+        frozen = [each for each in frozen if not is_lazy(each[1])]
+        if rule is None:
+            yield from [(_named(frozen), sibling)] * bool(frozen)
+            continue
+        for member in frozen:
+            try:
+                constraint = rule.constraint_for(*member)
+            except ValueError:
+                left.append(member)
+            else:
+                yield {**_named([member]), **rule.options, "constraint": constraint}, sibling
 
 
 def _named(members: Named) -> Group:

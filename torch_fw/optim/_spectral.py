@@ -1,6 +1,5 @@
 """One optimizer for a whole network: stochastic Frank-Wolfe with a set for each role."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -12,20 +11,38 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..constraints import Constraint, parse_constraint
+from ..constraints import Constraint, L2Ball, SpectralBall
 from ..constraints.adapter import as_stacked
 from ._ranks.layout import local
+from ._roles import paces
 from ._roles import sets as roles
-from ._rules import parameter_groups
+from ._roles.groups import (
+    Notes,
+    Own,
+    add_part,
+    cut,
+    is_ours,
+    is_split,
+    multiple,
+    names_of,
+    read_stored,
+    restored,
+    scale,
+    stored,
+    without_frozen,
+)
+from ._rules import frozen_groups, listed, parameter_groups
+from ._step.buckets import Bucket
 from ._step.check import has_values
-from ._step.load import stack_up
+from ._step.load import Tensors, stack_up
 from ._step.plan import plan
 from ._step.settings import Averaging, Settings, Task, step_count
 from ._stochastic import FrankWolfeStep
-from .options import Group, constraint_of, flattened_by_deepspeed, own_key
+from .options import Group, constraint_of
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
+_START = {"step": torch.zeros((), device="cpu")}
 
 
 class SpectralFW(FrankWolfeStep):
@@ -55,6 +72,8 @@ class SpectralFW(FrankWolfeStep):
 
     _optional: Any = ()
     _assigned: Mapping[Tensor, roles.Assignment] = {}
+    _coarse: Mapping[Tensor, roles.Assignment] = {}
+    _hints: dict[str, paces.Hint] = {}  # noqa: RUF012 (replaced, never changed)
 
     def __init__(
         self,
@@ -74,8 +93,11 @@ class SpectralFW(FrankWolfeStep):
         process_group: Any = None,
         **torch_options: Any,
     ) -> None:
+        model, rules = params, listed(rules or ())
         if isinstance(params, nn.Module):
             self._assigned = WeakTensorKeyDictionary(roles.assign_model(params))
+            self._coarse = WeakTensorKeyDictionary(roles.assign_model(params, coarse=True))
+            self._hints = paces.hints_of_model(params)
             named = [
                 each
                 for each in params.named_parameters()
@@ -91,199 +113,205 @@ class SpectralFW(FrankWolfeStep):
             nesterov=nesterov, maximize=maximize, weight_decay=weight_decay, constraint=constraint,
             fused=fused, infeasible=infeasible, centered=centered,
         )  # fmt: skip
+        if rules and isinstance(model, nn.Module):
+            self._add_frozen(model, rules)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group for each set that this one needs, or raise `ValueError` and add none."""
-        if not isinstance(param_group, Mapping) or _is_split(param_group):
+        if not isinstance(param_group, Mapping) or is_split(param_group):
             return super().add_param_group(param_group)
-        if param_group.keys() & {"unit", "chosen", "multiple"}:
-            param_group = {**param_group, "fw_unit": None}
-        first = len(self.param_groups)
+        before = self.param_groups
+        self.param_groups = [without_frozen(group) for group in before]
         try:
-            # PyTorch reads the parameters and names, and we check the options, on the group as it was given.
-            super().add_param_group(param_group)
-            for part in self._split(self.param_groups.pop(), "radius" in param_group):
-                super().add_param_group(part)
-        except Exception:
-            del self.param_groups[first:]
-            raise
+            added = [self._checked(self._split(part)) for part in self._divide(param_group)]
+        finally:
+            self.param_groups = before
+        taken = {param for group in added for param in group["params"]}
+        for group in before:
+            group.update(without_frozen(group, taken))
+        self.param_groups += added
 
-    def _split(self, group: Group, own_radius: bool) -> list[Group]:
+    def _checked(self, group: Group) -> Group:
+        """Let PyTorch read the parameters and names, and check the options."""
+        super().add_param_group(group)
+        return self.param_groups[-1]
+
+    def _divide(self, given: Group) -> list[Group]:
+        """Return a group for each coarse layout."""
+        if given.keys() & {"unit", "chosen", "multiple"}:
+            given = {**given, "fw_unit": None}
+        super().add_param_group(given)
+        group = self.param_groups.pop()
         names = group.get("param_names") or [""] * len(group["params"])
-        parts: dict[Any, list[tuple[str, Tensor]]] = {}
+        self._hints = paces.hints_of_names(zip(names, group["params"], strict=True)) | self._hints
+        alike: dict[Any, list[tuple[str, Tensor]]] = {}
         for name, param in zip(names, group["params"], strict=True):
             # How a set of the user's compares with the role's depends on the shape.
             shape = None if is_lazy(param) or group["constraint"] is None else param.shape
-            key = id(param) if is_lazy(param) else (self._assign(name, param, group["role"]), shape)
-            parts.setdefault(key, []).append((name, param))
-        found: list[Group] = []
-        for members in parts.values():
-            part = {**group, "params": [param for _, param in members]}
+            coarse = self._assign(name, param, group["role"], self._coarse)
+            alike.setdefault(id(param) if is_lazy(param) else (coarse, shape), []).append((name, param))
+        vectors = "radius" in given and all(
+            self._assign(*members[0], group["role"], self._coarse).role == "vector"
+            for members in alike.values()
+        )
+        found = []
+        for members in alike.values() or [[]]:
+            found.append(part := {**group, "params": [param for _, param in members]})
             if "param_names" in group:
                 part["param_names"] = [name for name, _ in members]
-            if len(parts) > 1 and isinstance(group.get("name"), str):
-                part["name"] = f"{group['name']}/{len(found)}"  # Lightning wants no two alike
-            self._choose(part, *members[0])
-            found.append(part)
-        if not (own_radius and all(part["role"] == "vector" for part in found)):
-            for part, members in zip(found, parts.values(), strict=True):
-                if part["role"] == "vector" and part["radius"] is not None:
-                    part["radius"] = None  # what suits a matrix would crush a gain that starts at 1
-                    self._choose(part, *members[0])
-        if not found:
-            self._choose(group, "", torch.empty(1, device="meta"))
-        return found or [group]
+            if len(alike) > 1 and isinstance(group.get("name"), str):
+                part["name"] = f"{group['name']}/{len(found) - 1}"  # Lightning wants no two alike
+            if members and not vectors and self._assign(*members[0], group["role"]).role == "vector":
+                part["radius"] = None  # what suits a matrix would crush a gain that starts at 1
+        return found
 
-    def _assign(self, name: str, param: Tensor, role: str | None) -> roles.Assignment:
-        known = self._assigned.get(param)
+    def _split(self, group: Group) -> Group:
+        """Give a group the set of its first parameter, and a part for those that need another."""
+        names = group.get("param_names") or [""] * len(group["params"])
+        alike: dict[roles.Assignment, list[tuple[str, Tensor]]] = {}
+        for name, param in zip(names, group["params"], strict=True):
+            alike.setdefault(self._assign(name, param, group["role"]), []).append((name, param))
+        first, *others = list(alike.values()) or [[("", torch.empty(1, device="meta"))]]
+        chosen = self._choose(dict(group), *first[0])
+        Own(chosen).notes = Notes(paced=True, parts=[])
+        for members in others if all(names) else ():
+            own = self._choose(dict(group), *members[0])
+            add_part(chosen, own, [name for name, _ in members], self.defaults, frozen=False)
+        return chosen
+
+    def _add_frozen(self, model: nn.Module, rules: list[Any]) -> None:
+        """Take in the frozen parameters, which `parameter_groups` leaves out, without adding a group."""
+        for given, sibling in frozen_groups(model, rules):
+            hosts = [each for each in self.param_groups if any(param is sibling for param in each["params"])]
+            host = (hosts or self.param_groups)[-1]
+            for group in map(self._split, self._divide(given)):
+                if group["lr"] and not host["lr"]:  # no multiple of the host's rate would do
+                    self._checked(group)
+                    continue
+                for each in cut(group):
+                    add_part(host, each, each["param_names"], self.defaults, frozen=True)
+                    host["params"] += each["params"]
+                    host["param_names"] += each["param_names"]
+
+    def _assign(self, name: str, param: Tensor, role: str | None, among: Any = None) -> roles.Assignment:
+        known = (self._assigned if among is None else among).get(param)
         return known if known and role in (None, known.role) else roles.assign(name, param, role)
 
-    def _choose(self, group: Group, name: str, param: Tensor) -> None:
+    def _choose(self, group: Group, name: str, param: Tensor) -> Group:
         """Give a group its role, its `unit`, and a set if it has none."""
         role, unit = self._assign(name, param, group["role"])
-        ours = group["constraint"] is None or _is_ours(group)
+        ours = group["constraint"] is None or is_ours(group)
         group.update(role=group["role"] if is_lazy(param) else role)
-        own = _Own(group)
+        own = Own(group)
         own.unit, own.chosen = unit, None
         if ours:
-            _scale(group, roles.RADIUS if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
+            scale(group, roles.RADIUS if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
         if is_lazy(param):
             own.unit = None  # it passes for a vector until it has a shape
+        return group
 
-    def _groups(self) -> list[Group]:
+    def _own_groups(self) -> list[Group]:
+        found = []
         for group in self.param_groups:
-            _read_stored(group)
-            if _Own(group).unit is None and not is_lazy(group["params"][0]):
-                self._assigned = {}  # what the module said of it went by no shape
-                self._choose(group, (group.get("param_names") or [""])[0], group["params"][0])
-            elif group["radius"] is not None and _Own(group).unit and _is_ours(group):
-                _scale(group, group["radius"] / roles.MATRIX_STEP)  # a schedule may have changed it
-        return super()._groups()
+            read_stored(group)
+            self._update_set(group)
+            found += (parts := cut(group))
+            for part in parts[1:]:
+                self._update_set(part)
+        return found
+
+    def _update_set(self, group: Group) -> None:
+        if Own(group).unit is None and not is_lazy(group["params"][0]):
+            self._assigned = self._coarse = {}  # what the module said of it went by no shape
+            self._choose(group, (group.get("param_names") or [""])[0], group["params"][0])
+        elif group["radius"] is not None and Own(group).unit and is_ours(group):
+            scale(group, group["radius"] / roles.MATRIX_STEP)  # a schedule may have changed it
 
     def _prepare(self, new: set[int]) -> bool:
-        """Double each set that we chose until it holds the weights that are now to take their first step."""
+        """Give the weights that are now to take their first step a pace, and a set that holds them."""
         super()._prepare(new)
-        start, tasks, usage = {"step": torch.zeros((), device="cpu")}, [], dict[int, float]()
-        for group in self._groups():
-            if group["lr"] and group["radius"] is None and not group["centered"] and _is_ours(group):
-                params = [param for param in group["params"] if id(param) in new and has_values(param)]
-                params = [param for param in params if not step_count(self.state.get(param) or start)]
-                constraint = as_stacked(parse_constraint(group["constraint"]))
-                tasks.append(Task(self._settings(group), constraint, params, [start] * len(params)))
+        for group in self.param_groups:
+            states = [state for param in group["params"] if (state := self.state.get(param))]
+            if any("step" in state and step_count(state) and "pace" not in state for state in states):
+                Own(group).notes = Own(group).notes | {"paced": False}
+        starting = []
+        for group in (group for group in self._groups() if group["lr"]):
+            params = [param for param in group["params"] if id(param) in new and has_values(param)]
+            starting.append(
+                (group, [each for each in params if not step_count(self.state.get(each) or _START)])
+            )
+        self._find_paces(starting)
+        free = [(group, params) for group, params in starting if group["radius"] is None and is_ours(group)]
+        usage = self._measure([(g, params, constraint_of(g)) for g, params in free if not g["centered"]])
+        for group in self._own_groups():
+            sizes = [size for param in group["params"] if (size := usage.get(id(param), 0)) < math.inf]
+            if (most := _HEADROOM * max(sizes, default=0)) > 1:
+                scale(group, Own(group).chosen * 2 ** math.ceil(math.log2(most)))
+        return bool(usage)
+
+    def _find_paces(self, starting: list[tuple[Group, list[Tensor]]]) -> None:
+        sized = [(group, params) for group, params in starting if group["role"] != "vector"]
+        norms = self._measure([(group, params, L2Ball(1)) for group, params in sized])
+        dense = [
+            (g, [param for param in params if param.ndim == 2])
+            for g, params in sized
+            if g["role"] == "matrix"
+        ]
+        tops = self._measure([(group, params, SpectralBall(1, steps=5)) for group, params in dense])
+        starts = {}
+        for group, params in starting:
+            names = names_of(group)
+            for param in params:
+                hint, rms = (
+                    self._hints.get(names[param]),
+                    norms.get(id(param), 0) / max(1, param.numel()) ** 0.5,
+                )
+                sizes = rms, tops.get(id(param), 0)
+                starts[id(param)] = paces.Start(group["role"], param.shape, hint or paces.Hint(), *sizes)
+        self._paces.update(zip(starts, paces.paces_of(list(starts.values())), strict=True))
+
+    def _measure(self, wanted: list[tuple[Group, list[Tensor], Any]]) -> dict[int, float]:
+        """Return, by id, how much of a set some parameters of a group use."""
+        tasks = [
+            Task(self._settings(group), as_stacked(constraint), params, [_START] * len(params))
+            for group, params, constraint in wanted
+        ]
+        usage = dict[int, float]()
         for bucket in plan(tasks, self.process_group):
             with (scratch := self._memory.scratch):
                 x = stack_up(bucket, [local(param) for param in bucket.params], scratch)
                 sizes = bucket.measure(lambda constraint, x: constraint.usage_stack(x), x)
                 usage.update(zip(map(id, bucket.params), sizes, strict=True))
-        for group in self.param_groups:
-            sizes = [size for param in group["params"] if (size := usage.get(id(param), 0)) < math.inf]
-            if (most := _HEADROOM * max(sizes, default=0)) > 1:
-                _scale(group, _Own(group).chosen * 2 ** math.ceil(math.log2(most)))
-        return bool(usage)
+        return usage
 
     def _settings(self, group: Group) -> Settings:
-        settings = Settings.of(group, Averaging.momentum(group["momentum"], group["nesterov"]), None)
-        constraint, known = constraint_of(group), self._multiples
+        own, averaging = Own(group), Averaging.momentum(group["momentum"], group["nesterov"])
+        settings = Settings.of(group, averaging, "paced" if not own.notes or own.notes["paced"] else None)
+        constraint, known = constraint_of(group), self._widths
         if constraint is None:
             raise ValueError("SpectralFW leaves no parameter free, but a group's constraint was set to None")
-        key = _Own(group).unit, *map(id, group["params"][:1])
+        key = own.unit, *map(id, group["params"][:1])
         if known.get(key, (None,))[0] is not constraint:
-            known[key] = constraint, _multiple(group, constraint)
+            known[key] = constraint, multiple(group, constraint)
         return settings._replace(lr=settings.lr / known[key][1])
 
+    def _multiples_for(self, bucket: Bucket, tensors: Tensors) -> Tensor | None:
+        return paces.multiples(bucket, tensors, self._paces) if bucket.settings.method else None
+
     @functools.cached_property
-    def _multiples(self) -> dict[Any, tuple[Constraint, float]]:
+    def _widths(self) -> dict[Any, tuple[Constraint, float]]:
         return {}
 
-    def _stored(self, group: Group) -> Group:
-        _read_stored(group := dict(group))
-        own = _Own(group)
-        own.chosen = own.chosen and repr(_scaled(own.unit or roles.VECTOR_UNIT, own.chosen))
-        own.unit = own.unit and repr(own.unit)
-        return group | {own_key(group, "multiple"): roles.RADIUS}
+    @functools.cached_property
+    def _paces(self) -> dict[int, float]:
+        return {}
+
+    _stored, _restored = staticmethod(stored), staticmethod(restored)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_hints": self._hints}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for group in self.param_groups:
-            _read_stored(group)
-
-
-def _entry(name: str) -> Any:
-    return property(
-        lambda self: self.group.get(own_key(self.group, name)),
-        lambda self, value: self.group.update({own_key(self.group, name): value}),
-    )
-
-
-@dataclasses.dataclass
-class _Own:
-    """What we keep in a group."""
-
-    group: Group
-    unit = _entry("unit")
-    chosen = _entry("chosen")
-
-
-def _is_split(group: Group) -> bool:
-    """Tell a group that we have made, as ZeRO hands back."""
-    return {"role", own_key(group, "unit"), own_key(group, "chosen")} <= group.keys()
-
-
-def _read_stored(group: Group) -> None:
-    """Undo `_stored`. Its strings may turn up at any time, as ZeRO copies saved groups into live ones."""
-    own = _Own(group)
-    if isinstance(own.unit, str):
-        own.unit = parse_constraint(own.unit)
-    if isinstance(own.chosen, str):
-        own.chosen = _radius(parse_constraint(own.chosen)) / _radius(own.unit or roles.VECTOR_UNIT)
-    group.pop(own_key(group, "multiple"), None)
-
-
-def _radius(constraint: Any) -> float:
-    return _radius(constraint.set) if hasattr(constraint, "set") else constraint.radius
-
-
-@functools.lru_cache(maxsize=1024)
-def _scaled(unit: Any, factor: float) -> Constraint:
-    """Return a scaled set, without the digits that rounding adds."""
-    if hasattr(unit, "set"):
-        return dataclasses.replace(unit, set=_scaled(unit.set, factor))
-    return dataclasses.replace(unit, radius=float(f"{unit.radius * factor:.12g}"))
-
-
-def _is_ours(group: Group) -> bool:
-    """Tell whether the group still has the set that we chose for it."""
-    chosen = _Own(group).chosen
-    return bool(chosen) and constraint_of(group) == _scaled(_Own(group).unit or roles.VECTOR_UNIT, chosen)
-
-
-def _scale(group: Group, factor: float) -> None:
-    _Own(group).chosen, group["constraint"] = float(factor), _scaled(_Own(group).unit, float(factor))
-
-
-def _multiple(group: Group, constraint: Constraint) -> float:
-    """Return how many times as wide as its `unit` a group's set is, so that any set gets steps as long."""
-    if not (_Own(group).unit and group["params"]):
-        return roles.RADIUS
-    first = group["params"][0]
-    if flattened_by_deepspeed(first, group):
-        raise ValueError(
-            "DeepSpeed hides the shapes that SpectralFW goes by; "
-            "use torch.distributed.fsdp.fully_shard (FSDP2)"
-        )
-    size = constraint.diameter(first.shape) if constraint.supports("diameter") else _width(constraint, first)
-    unit = parse_constraint(_Own(group).unit).diameter(first.shape)
-    return (
-        float(f"{size / unit:.9g}") if size and unit else roles.RADIUS
-    )  # equal, so that shapes step together
-
-
-def _width(constraint: Constraint, like: Tensor) -> float:
-    """Estimate a diameter, by ascent on the distance between two opposite vertices."""
-    if not has_values(like):
-        return 0.0
-    noise = torch.randn(like.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    span = noise.to(like.device, torch.promote_types(like.dtype, torch.float32))
-    for _ in range(4):
-        span = constraint.lmo(-span) - constraint.lmo(span)
-    return float(f"{float(span.norm()):.3g}")  # so few digits that devices agree
+            read_stored(group)

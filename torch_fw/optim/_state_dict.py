@@ -68,7 +68,7 @@ def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
     for group in saved["param_groups"]:
         constraint = constraint_of(group)
         text = None if constraint is None else to_text(constraint) or LIVE
-        groups.append({**plain(optimizer._stored(group)), "constraint": text})
+        groups.append({**plain(optimizer._stored(group, saved["state"])), "constraint": text})
     return {**saved, "param_groups": groups}
 
 
@@ -85,11 +85,11 @@ class Loader:
         if len(saved["param_groups"]) != len(optimizer.param_groups):
             counts = f"{len(saved['param_groups'])} groups, the optimizer {len(optimizer.param_groups)}"
             raise ValueError(f"the state dict has {counts}")
-        groups, others = [], dict(saved["state"])
+        groups, states, others = [], dict(saved["state"]), dict(saved["state"])
         for index, live in enumerate(optimizer.param_groups):
-            group = _decode_group(saved["param_groups"][index], index, optimizer)
+            group = _decode_group(saved["param_groups"][index], index, optimizer, states)
             for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
-                name, state = describe(live, index, place), saved["state"].get(key, {})
+                name, state = describe(live, index, place), states.get(key, {})
                 if group["centered"]:
                     _check_center(name, key, param, state, optimizer.state.get(param, {}))
                 if (
@@ -115,13 +115,14 @@ class Loader:
         optimizer.state.update(self._state)
 
 
-def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
+def _decode_group(group: Group, index: int, optimizer: Any, states: dict[Any, State]) -> Group:
     live, version = optimizer.param_groups[index], group.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise ValueError(f"the state dict has format {version}, newer than {FORMAT}: upgrade torch_fw")
     wanted = {*optimizer.defaults, "constraint", "params"} - {"differentiable", *OPTIONAL}
     if missing := sorted(wanted - group.keys()):
         raise ValueError(f"the state dict is not from {type(optimizer).__name__}: it lacks {missing}")
+    group = optimizer._restored(group, live, states)
     if len(group["params"]) != len(live["params"]):
         counts = f"{len(group['params'])} parameters, the optimizer's {len(live['params'])}"
         raise ValueError(f"group {index} of the state dict has {counts}")

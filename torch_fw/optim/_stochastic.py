@@ -28,6 +28,8 @@ class FrankWolfeStep(FrankWolfeOptimizer):
             eta = (size / squared_distance).sqrt_().mul_(lr / problem.correction)
         elif rescale == "diameter":
             eta = lr / torch.cat([self._diameters(stack, gap) for stack in bucket.stacks])
+        elif problem.multiples is not None:
+            eta = problem.multiples.mul_(min(lr, torch.finfo(gap.dtype).max))
         else:
             eta = torch.full_like(gap, min(lr, 1))
         loop.move(eta, moves := size > 0, last=True)

@@ -77,8 +77,9 @@ def test_a_step_at_zero_changes_nothing_and_allocates_all(kind):
     run(optimizer, 1), run(moved, 1)
     assert_identical(model.state_dict(), network().state_dict())
     keys = [
-        {key: set(state) for key, state in each.state_dict()["state"].items()} for each in (optimizer, moved)
-    ]
+        {key: set(state) - {"pace", "grad_square"} for key, state in each.state_dict()["state"].items()}
+        for each in (optimizer, moved)
+    ]  # SpectralFW's groups hold those two as well
     assert keys[0] == keys[1]
 
 
@@ -245,7 +246,7 @@ def test_remove_leaves_the_optimizer_as_it_was(kind):
     handles[1].remove()
     run(optimizer, 1)
     assert not fw.Orthogonal().contains(model[1].weight)
-    assert set(vars(optimizer)) - before <= {"_multiples"}
+    assert set(vars(optimizer)) - before <= {"_widths", "_paces"}
     assert not [key for state in optimizer.state.values() for key in state if key.startswith("fw_")]
 
 

@@ -229,9 +229,63 @@ def test_each_expert_has_a_ball():
     found = hugging_face("MixtralForCausalLM", intermediate_size=48, num_key_value_heads=2)
     experts = [each.unit for name, each in found.items() if ".experts." in name]
     assert experts
-    assert all(isinstance(getattr(unit, "set", unit), fw.SpectralBall) for unit in experts)
+    assert fw.PerSlice(bare("gate_up_proj.weight", 96, 32).unit) in experts
     stack = bare("mlp.experts.down_proj", 4, 32, 48)
     assert stack.unit == fw.PerSlice(bare("down_proj.weight", 32, 48).unit)
+
+
+def test_experts_that_are_stored_with_their_inputs_first():
+    model = nn.Module()
+    model.experts = nn.Module()
+    model.experts.gate_up_proj = nn.Parameter(torch.randn(2, 32, 96))
+    model.experts.down_proj = nn.Parameter(torch.randn(2, 48, 32))
+    found = by_name(model)
+    assert found["experts.gate_up_proj"].unit == fw.PerSlice(fw.Blocks(bare("", 48, 32).unit, 2, 1))
+    assert found["experts.down_proj"].unit == fw.PerSlice(bare("", 32, 48).unit)
+
+
+def test_the_queries_of_all_of_neoxs_heads_are_one_map():
+    unit = hugging_face("GPTNeoXModel")["layers.0.attention.query_key_value.weight"].unit
+    direction = torch.randn(4, 3, 8, 32)  # heads, then q, k and v
+    answer = unit.lmo(direction.view(96, 32)).view(direction.shape)
+    for part in range(3):
+        torch.testing.assert_close(
+            answer[:, part].flatten(0, 1), unit.set.lmo(direction[:, part].flatten(0, 1))
+        )
+
+
+@pytest.mark.parametrize("classes", [3, 8])
+@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: torch.compile(model, backend="eager")])
+def test_the_head_is_the_layer_that_is_called_last(classes, wrap):
+    class Nested(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.predict, self.body = nn.Linear(8, classes), nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
+
+        def forward(self, x):
+            return self.predict(nn.functional.dropout(self.body(x).relu(), 0.1, self.training)).softmax(-1)
+
+    class ByMethod(Nested):
+        def features(self, x):
+            for layer in self.body:
+                x = layer(x)
+            return x
+
+        def forward(self, *inputs):
+            return self.predict(self.features(*inputs))
+
+    for kind in (Nested, ByMethod):
+        (head,) = having("head", by_name(wrap(kind())))
+        assert head.endswith("predict.weight")
+
+
+def test_an_auxiliary_classifier_is_a_head_and_a_projection_is_none():
+    models, transformers = pytest.importorskip("torchvision.models"), pytest.importorskip("transformers")
+    with torch.device("meta"):
+        inception = models.inception_v3(init_weights=False)
+        clip = transformers.CLIPModel(transformers.CLIPConfig())
+    assert having("head", by_name(inception)) == ["AuxLogits.fc.weight", "fc.weight"]
+    assert having("head", by_name(clip)) == []
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ KERNELS = {"_sums": 2, "_move": 1}  # what Inductor makes of each, as `test_comp
         ("DCFW", 85),
         ("DCFW, fused", 60),
         ("AdamFW", 100),
-        ("SpectralFW", 600),
+        ("SpectralFW", 850),
     ],
 )
 def test_launches_on_resnet_50(name, most):

@@ -158,6 +158,9 @@ class _StepsOnly(StackedSet):
     def lmo_stack(self, direction: Tensor) -> Tensor:
         return as_stacked(self.set).lmo_stack(direction)
 
+    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
+        return as_stacked(self.set).balanced_lmo_stack(direction)
+
     def diameter(self, shape: Sequence[int]) -> float:
         return self.set.diameter(shape)
 
@@ -168,7 +171,7 @@ class _StepsOnly(StackedSet):
 def overridden(optimizer: FrankWolfeOptimizer, bindings: list[Binding]) -> list[Group]:
     """Return the groups of one of our optimizers, cut into parts that have the rules' sets."""
     bound, found = {id(binding.param): binding for binding in bindings}, list[Group]()
-    for index, group in enumerate(optimizer.param_groups):
+    for index, group in enumerate(optimizer._own_groups()):
         parts: dict[Any, Group] = {}
         for place, param in enumerate(group["params"]):
             binding = bound.get(id(param))

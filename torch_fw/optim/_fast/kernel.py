@@ -88,7 +88,7 @@ def step_loaded(bucket: Bucket, tensors: Tensors, scratch: Scratch, records: lis
 
 def _takes(work: Task | Bucket) -> bool:
     settings = work.settings
-    wanted = settings.fused and not (work.repair or settings.averaging.nesterov)
+    wanted = settings.fused and not (work.repair or settings.averaging.nesterov or settings.method == "paced")
     boxed = work.constraint is not None and work.constraint.vertex_form == "box"
     return wanted and boxed and tuned_for_cpu(torch.device("cpu"))
 

@@ -1,6 +1,6 @@
 """What each parameter of a model is for, judged by module types, names and shapes but never by values.
 
-A state dict holds the groups that these layouts lead to, so a model's layouts must not change.
+A state dict holds the groups that the `coarse` layouts lead to, so those must not change.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from torch.nn.utils import parametrize
 
 from ... import layers
 from ...layers import Weight, shape_of
+from .calls import in_call_order
 
 __all__ = ["Layout", "read_model", "read_parameter", "shape_of"]
 
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     dim: int = 0  # the dimension of the outputs
     stacked: bool = False  # whether the first dimension counts matrices
     fan_in: float | None = None  # the inputs that reach one output, where the shape does not tell
+    repeats: int = 1  # the pieces that each part lies in
 
 
 def read_parameter(name: str, param: Tensor, role: str | None = None) -> Layout:
@@ -51,17 +53,21 @@ def _named_as_head(name: str, shape: tuple[int, ...]) -> bool:
 
 
 def _layout(weight: Weight) -> Layout:
-    """Return the layout for a role other than the head's. Each expert is one map, and parts lie in runs."""
+    """Return the layout for a role other than the head's."""
     if weight.kind in _ROLES:
         return Layout(_ROLES[weight.kind])
-    if weight.stacked:
-        return Layout("matrix", stacked=True)
     if weight.kind == "transposed":
         windows = zip(weight.layer.kernel_size, weight.layer.stride, strict=True)
         taps = math.prod(max(1, size / stride) for size, stride in windows)
         return Layout("matrix", weight.groups, fan_in=len(weight.param) / weight.groups * taps)
     parts = weight.parts if isinstance(weight.parts, int) else tuple(n * weight.repeats for n in weight.parts)
-    return Layout("matrix", weight.groups if weight.groups > 1 else parts, weight.output_dim)
+    parts, dim = weight.groups if weight.groups > 1 else parts, weight.output_dim - weight.stacked
+    return Layout("matrix", parts, dim, weight.stacked, repeats=weight.repeats)
+
+
+def _coarse(layout: Layout) -> Layout:
+    """Take each expert for one map, and parts to lie in runs."""
+    return Layout("matrix", stacked=True) if layout.stacked else layout._replace(repeats=1)
 
 
 def _in_block(model: nn.Module, path: str) -> bool:
@@ -79,9 +85,10 @@ def _in_block(model: nn.Module, path: str) -> bool:
     )
 
 
-def _heads(model: nn.Module) -> list[nn.Module]:
+def _heads(model: nn.Module, coarse: bool) -> list[nn.Module]:
     """Return the output layers: the last layer under each name like `head`, or else the last of all."""
-    found = {path: module for path, module in model.named_modules() if layers.is_layer(module)}
+    modules = model.named_modules() if coarse else in_call_order(model)
+    found = {path: module for path, module in modules if layers.is_layer(module)}
     named: dict[str, nn.Module] = {}
     for path, module in found.items():
         parts = path.split(".")
@@ -89,9 +96,22 @@ def _heads(model: nn.Module) -> list[nn.Module]:
         if end and not _in_block(model, ".".join(parts[:end])):
             named[".".join(parts[:end])] = module
     if named or not found:
-        return list(named.values())
-    path, last = found.popitem()
-    return [] if _in_block(model, path) or "pooler" in path or "lora_" in path else [last]
+        heads = list(named.values())
+    else:
+        path, last = found.popitem()
+        inner = "pooler" in path or "lora_" in path or (path.endswith("_projection") and not coarse)
+        heads = [] if inner or _in_block(model, path) else [last]
+    return heads if coarse else heads + _auxiliary(found, heads)
+
+
+def _auxiliary(found: dict[str, nn.Module], heads: list[nn.Module]) -> list[nn.Module]:
+    """Return the layers under a name like `aux` that have as many outputs as a head."""
+
+    def outputs(layer: nn.Module) -> int | None:
+        return getattr(layer, "out_features", getattr(layer, "out_channels", None))
+
+    classes = set(map(outputs, heads))
+    return [layer for path, layer in found.items() if "aux" in path.lower() and outputs(layer) in classes]
 
 
 def _in_model(weight: Weight, heads: list[nn.Module]) -> Layout:
@@ -104,16 +124,17 @@ def _in_model(weight: Weight, heads: list[nn.Module]) -> Layout:
     return Layout("head") if plain and weight.layer in heads else layout
 
 
-def read_model(model: nn.Module) -> dict[Tensor, Layout]:
+def read_model(model: nn.Module, coarse: bool = False) -> dict[Tensor, Layout]:
     """Return the layout of every parameter, in the order of `model.parameters()`."""
-    heads, paths = _heads(model), {path for path, _ in model.named_modules()}
+    heads, paths = _heads(model, coarse), {path for path, _ in model.named_modules()}
     uses: dict[Tensor, list[Layout]] = {}
     for weight in layers.read_weights(model):
         if weight.path in paths:  # a shared module counts once
             uses.setdefault(weight.param, []).append(_in_model(weight, heads))
             if parametrize.is_parametrized(weight.layer, weight.attribute):  # its name counts as a use too
                 uses[weight.param].append(read_parameter(weight.name, weight.param))
-    return {param: _of_all(uses[param]) for param in model.parameters()}
+    found: dict[Tensor, Layout] = {param: _of_all(uses[param]) for param in model.parameters()}
+    return {param: _coarse(layout) for param, layout in found.items()} if coarse else found
 
 
 def _of_all(uses: list[Layout]) -> Layout:

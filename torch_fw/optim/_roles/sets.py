@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -20,7 +20,7 @@ RADIUS = 20.0
 MATRIX_STEP, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
 VECTOR_UNIT = LinfBall(_VECTOR)
 _SMALL_SIDE = 128  # below this a sixth Newton-Schulz step gains more than the time that it takes
-_MANY_ROWS, _VOCABULARY = 1024, 0.5  # a longer table steps as if it had this many rows, of this RMS
+MANY_ROWS, _VOCABULARY = 1024, 0.5  # a longer table steps as if it had this many rows, of this RMS
 
 
 class Assignment(NamedTuple):
@@ -28,9 +28,11 @@ class Assignment(NamedTuple):
     unit: Constraint  # what a step at lr = 1 spans
 
 
-def assign_model(model: nn.Module) -> dict[Tensor, Assignment]:
+def assign_model(model: nn.Module, coarse: bool = False) -> dict[Tensor, Assignment]:
     """Give every parameter of a model its role and set, going by the types of its modules."""
-    return {param: _assignment(layout, shape_of(param)) for param, layout in read_model(model).items()}
+    return {
+        param: _assignment(layout, shape_of(param)) for param, layout in read_model(model, coarse).items()
+    }
 
 
 def assign(name: str, param: Tensor, role: str | None = None) -> Assignment:
@@ -61,10 +63,10 @@ def _table_set(role: str, shape: tuple[int, ...]) -> Constraint:
     dim = next((dim for dim, size in enumerate(shape[:-1]) if size > 1), 0) if role == "embedding" else 0
     width = math.prod(shape) // shape[dim]
     head = min(_HEAD / width, _VECTOR)
-    if shape[dim] > _MANY_ROWS:
+    if shape[dim] > MANY_ROWS:
         # Most tokens of a vocabulary are rare. With a bound of its own, a row would go on at full speed
         # along a gradient that it had long ago.
-        return L2Ball(_short((head if role == "head" else _VOCABULARY) * math.sqrt(_MANY_ROWS * width)))
+        return L2Ball(_short((head if role == "head" else _VOCABULARY) * math.sqrt(MANY_ROWS * width)))
     if role == "head":
         return LinfBall(_short(head))
     return PerSlice(L2Ball(_short(_EMBEDDING * math.sqrt(width))), dim)
@@ -81,4 +83,10 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
     radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
     ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
-    return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim)
+    return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim, layout.repeats)
+
+
+def matrix_step(shape: tuple[int, ...]) -> float:
+    """Return the spectral norm of a plain matrix's step at lr = 1."""
+    ball: Any = _matrix_set(Layout("matrix"), shape)
+    return ball.radius

@@ -100,7 +100,8 @@ class InnerLoop:
         directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in self.going]
         if self.supports:
             directions = [r * self.supports[index] for index, r in zip(self.going, directions, strict=True)]
-        vertices = self.bucket.part(self.going).on_whole(lambda each, r: each.lmo_stack(r), directions)
+        oracle = "balanced_lmo_stack" if self.bucket.settings.method == "paced" else "lmo_stack"
+        vertices = self.bucket.part(self.going).on_whole(lambda each, r: getattr(each, oracle)(r), directions)
         for index, vertex in zip(self.going, vertices, strict=True):
             self.iterates[index].vertex = rows(vertex)
 
@@ -142,6 +143,7 @@ class Subproblem:
     scratch: Scratch
     loop: type[InnerLoop] = InnerLoop
     iterate: Callable[..., Iterate] = Iterate
+    multiples: Tensor | None = None  # of the step size, for each parameter
 
     def __post_init__(self) -> None:
         self.correction, root = self.bucket.settings.averaging.corrections(self.bucket.step)

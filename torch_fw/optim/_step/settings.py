@@ -46,7 +46,7 @@ class Settings(NamedTuple):
     lr: float
     keep: float  # the share of the weights that weight decay leaves
     averaging: Averaging
-    method: str | None  # the value of `rescale` or `subproblem`
+    method: str | None  # the value of `rescale` or `subproblem`, or "paced" for `SpectralFW`
     max_inner_steps: int
     inner_tol: float | str
     maximize: bool

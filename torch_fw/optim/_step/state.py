@@ -10,7 +10,7 @@ from .._ranks.layout import local
 from .load import round_weights
 from .settings import Settings, State, step_count
 
-SCALARS = ("step", "tolerance", "length", "hidden_size")
+SCALARS = ("step", "tolerance", "length", "hidden_size", "pace", "grad_square")
 _SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden")
 
 

@@ -1,0 +1,97 @@
+"""The length of `SpectralFW`'s steps goes by a parameter's start, and by how well its gradients agree."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_fw as fw
+from tests.optim.helpers import parameter, run
+from torch_fw.constraints._polar import polar_factor
+
+
+def first_step(model, weight=lambda model: next(model.parameters())):
+    """Return the spectral norm of the change in a weight."""
+    before = weight(model).detach().clone()
+    run(fw.SpectralFW(nn.Sequential(model, nn.ReLU(), nn.Linear(1, 1)), 1e-3), 1)
+    return float(torch.linalg.matrix_norm(weight(model).detach() - before, 2))
+
+
+def linear(inputs=64, outputs=64, scale=1.0):
+    torch.manual_seed(0)
+    layer = nn.Linear(inputs, outputs, bias=False)
+    layer.weight.data *= scale
+    return layer
+
+
+@pytest.mark.parametrize(("scale", "ratio"), [(0.25, 1 / 8), (1e-6, 0.2**1.5), (0, 1), (2.5, 1)])
+def test_a_matrix_that_starts_small_takes_short_steps(scale, ratio):
+    assert first_step(linear(scale=scale)) / first_step(linear()) == pytest.approx(ratio, rel=0.05)
+
+
+def test_a_model_that_has_been_trained_takes_short_steps():
+    fresh, trained = (nn.Sequential(linear(), nn.LayerNorm(64)) for _ in range(2))
+    trained[0].weight.data += 0.05
+    assert first_step(trained) < 0.5 * first_step(fresh)
+    assert trained[1].bias.abs().max() < 0.5 * fresh[1].bias.abs().min()
+
+
+def test_a_transposed_weight_is_measured_by_its_inputs():
+    transposed = pytest.importorskip("transformers.pytorch_utils").Conv1D(32, 128)
+    transposed.weight.data = linear(128, 32).weight.data.T.clone()
+    assert first_step(transposed) == pytest.approx(first_step(linear(128, 32)), rel=0.15)
+
+
+def test_the_product_of_two_thin_layers_steps_about_as_far_as_a_matrix():
+    thin = fw.factorize(nn.Sequential(linear(256, 256)), rank=8)[0]
+    ratio = first_step(thin, lambda pair: pair[1].weight @ pair[0].weight) / first_step(linear(256, 256))
+    assert 0.5 < ratio < 1.5
+
+
+@pytest.mark.parametrize("given", [lambda model: model, lambda model: model.named_parameters()])
+def test_so_does_that_of_lora(given):
+    pair = nn.ModuleDict({"lora_A": linear(1024, 8), "lora_B": linear(8, 1024, 0), "head": nn.Linear(1, 1)})
+    run(fw.SpectralFW(given(pair), 1e-3), 1)
+    step = float(torch.linalg.matrix_norm((pair.lora_B.weight @ pair.lora_A.weight).detach(), 2))
+    assert 0.4 < step / first_step(linear(256, 256)) < 1.5
+
+
+@pytest.mark.parametrize(("kind", "trust"), [("noise", 1), ("steady", 2), ("swinging", 0.285)])
+def test_steps_are_long_where_gradients_agree(kind, trust):
+    x, generator = parameter(4000, scale=0), torch.Generator().manual_seed(0)
+    optimizer = fw.SpectralFW([x], 1e-4)
+    for step in range(60):
+        before = x.detach().clone()
+        sign = (-1) ** step if kind == "swinging" else 1
+        x.grad = torch.randn(4000, generator=generator) if kind == "noise" else sign * torch.ones(4000)
+        optimizer.step()
+    assert float((x.detach() - before).abs().mean()) / 0.5e-4 == pytest.approx(trust, rel=0.05)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_a_gradient_whose_square_is_out_of_range_does_no_lasting_harm(size):
+    optimizer = fw.SpectralFW([x := parameter(9, scale=0)], momentum=0)
+    for gradient in (size, 1.0):
+        before, x.grad = x.detach().clone(), torch.full((9,), gradient)
+        optimizer.step()
+        assert 0.009 < float((before - x.detach()).mean()) < 0.021
+
+
+def test_the_balanced_answer_is_its_formula():
+    direction = torch.randn(1, 20, 30, dtype=torch.float64) * torch.logspace(-1, 0, 20)[:, None]
+    even = nn.functional.normalize(nn.functional.normalize(direction[0], dim=1), dim=0)
+    u, sigma, vh = torch.linalg.svd(even, full_matrices=False)
+    sigma /= (1.01 * sigma.square().norm()).sqrt()
+    found = polar_factor(direction, 1.0, tol=1e-6, balanced=True)[0]
+    torch.testing.assert_close(found, (u * (1 - sigma + 0.37 * sigma**3)) @ vh, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("bfloat16", [False, True])
+@pytest.mark.parametrize("steps", [1, 3, 5, 6])
+@pytest.mark.parametrize("shape", [(16, 16), (8, 40), (40, 8)])
+def test_it_is_a_member_and_descends_however_narrow_the_spectrum(shape, steps, bfloat16, monkeypatch):
+    monkeypatch.setattr("torch_fw.constraints._polar._prefers_bfloat16", lambda x: bfloat16)
+    signs = torch.randn(200, shape[0], 1).sign() * torch.randn(200, 1, shape[1]).sign()
+    directions = signs + torch.logspace(-4, 1, 200)[:, None, None] * torch.randn(200, *shape)
+    answers = fw.SpectralBall(1, steps=steps).balanced_lmo_stack(directions)
+    assert torch.linalg.matrix_norm(answers, 2).max() <= 1
+    assert (directions * answers).sum((1, 2)).max() < 0
