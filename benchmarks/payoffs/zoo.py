@@ -62,6 +62,8 @@ class Runs:
     def tuned(self, method):
         lr, adamw_lr, alone = self.task.rates
         start, factors = {"lr": alone, "decay": 0.1}, {"lr": (2, 0.5), "decay": (4,)}
+        if isinstance(self.task, tasks.Table):  # on which a little decay gains nothing, and much does
+            start["decay"], factors["decay"] = 6.4, (2, 0.5)
         if method is methods.muon:
             start = {"lr": lr, "adamw_lr": adamw_lr, "decay": 0.02}
             factors = {"lr": (2, 0.5), "adamw_lr": (2.5, 0.4), "decay": (4,)}

@@ -242,5 +242,5 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora]
-SET_ASIDE = [NeoX, Thin, ShuffleNet, Encoder]
+CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder]
+SET_ASIDE = [NeoX, Thin, ShuffleNet]

@@ -49,6 +49,7 @@ class SpectralFW(FrankWolfeStep):
     """Muon's step for matrices and its like for all else, each inside a set that suits the parameter's role.
 
     A step is x ← (1 − η)·x + η·lmo(m), with η such that its length goes with lr and not with the radius.
+    It also goes by how each parameter starts, and by how well its gradients agree.
     Each group is split into one for every set. It then holds the set `unit`, which a step at lr = 1 spans,
     and the number `chosen`: how many times as wide a set we gave it, or None if you named one.
     The other options are those of `StochasticFW`.
@@ -58,7 +59,7 @@ class SpectralFW(FrankWolfeStep):
             and names do. A group may name its own `role` or `constraint`.
         lr: The learning rate.
         radius: The spectral norm that a square matrix may reach; other shapes, embeddings and heads scale
-            with it. Weights shrink by 3·lr/radius in a step. None chooses one, wide enough for the weights
+            with it. Weights shrink by about 3·lr/radius a step. None chooses one, wide enough for the weights
             as they stand at their first step with lr > 0. Only a group of vectors alone gives them one.
         rules: With a module, `Rule`s that give some parameters a set or options of their own.
         weight_decay: Decay on top of that which the radius brings.
