@@ -197,8 +197,8 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
     ball, direction = SpectralBall(1, steps=5), _noise((256, 320), 0)
     expected = _joined([ball.lmo(direction.double()), _balanced_lmo(ball, direction.double())])
     try:
-        found = _joined([ball.lmo(direction.to(device)), _balanced_lmo(ball, direction.to(device))])
-        cell = _held_to(found, expected, expected.norm(), _ALLOWED[torch.float32])
+        answers = _joined([ball.lmo(direction.to(device)), _balanced_lmo(ball, direction.to(device))])
+        cell = _held_to(answers, expected, expected.norm(), _ALLOWED[torch.float32])
     except AssertionError as error:
         cell = "FAILED"
         failures.append(f"{device}, {ball!r} on a large matrix: {error!r}")
@@ -270,6 +270,7 @@ def main(device: str | None = None) -> int:
         count = torch.tensor(len(failures), device=devices[0] if devices[0].type == "cuda" else _CPU)
         dist.all_reduce(count)
         failures += ["and others, on other ranks"] * (int(count) > len(failures))
+        dist.barrier()  # gloo aborts if one of its threads still frees a tensor while Python exits
         dist.destroy_process_group()
     say("\n".join(["", *failures, "Some checks failed" if failures else "All checks passed"]))
     return int(bool(failures))
