@@ -195,10 +195,12 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
         yield f"{name:40}" + "".join(f"{cell:10}" for cell in cells)
     # A CPU turns to bfloat16 only for larger matrices than those above.
     ball, direction = SpectralBall(1, steps=5), _noise((256, 320), 0)
-    expected = _joined([ball.lmo(direction.double()), _balanced_lmo(ball, direction.double())])
     try:
-        answers = _joined([ball.lmo(direction.to(device)), _balanced_lmo(ball, direction.to(device))])
-        cell = _held_to(answers, expected, expected.norm(), _ALLOWED[torch.float32])
+        errors = []
+        for lmo in (ball.lmo, partial(_balanced_lmo, ball)):
+            expected, answer = lmo(direction.double()), lmo(direction.to(device)).cpu()
+            errors.append(_held_to(answer, expected, expected.norm(), _ALLOWED[torch.float32]))
+        cell = max(errors, key=float)
     except AssertionError as error:
         cell = "FAILED"
         failures.append(f"{device}, {ball!r} on a large matrix: {error!r}")

@@ -154,6 +154,21 @@ class Run:
         partial.replace(self.file)
 
 
+def parse_study(parser, words, script, kind, known):
+    """Add the arguments of a script with a ledger, and return all. `names` says what to run."""
+    script = Path(script)
+    parser.add_argument("names", nargs="*", metavar=kind.upper(), help=", ".join(known))
+    parser.add_argument("--data", type=Path, help="holds cifar10/{train,test}/CLASS/* and shakespeare.txt")
+    parser.add_argument("--out", type=Path, default=Path("runs", script.stem))
+    parser.add_argument("--ledger", type=Path, default=script.with_suffix(".json"))
+    options = parser.parse_args(words)
+    if unknown := [name for name in options.names if name not in known]:
+        parser.error(f"a {kind} is one of {', '.join(known)}, got {unknown[0]}")
+    if options.names and not (options.data and options.data.is_dir()):
+        parser.error(f"--data must be a folder, got {options.data}")
+    return options
+
+
 def search(start, score, factors, allowed=lambda key, value: True, noise=0.0):
     """Multiply each number in turn by the first of its factors that helps, for as long as that does."""
     best = start

@@ -9,13 +9,12 @@ With no study, this prints the table of what is there. PARQ needs `pip install t
 
 import argparse
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import mean
 
 import certificates
 import structure_methods as ways
 import torch
-from harness import Run, search
+from harness import Run, parse_study, search
 from structure_tasks import Code, Convolutions, Pretrained
 
 import torch_fw as fw
@@ -154,21 +153,13 @@ def _cell(runs):
 
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--data", type=Path, help="holds cifar10/{train,test}/CLASS/* and shakespeare.txt")
     parser.add_argument("--long", action="store_true")
-    parser.add_argument("--out", type=Path, default=Path("runs/structures"))
-    parser.add_argument("--ledger", type=Path, default=Path(__file__).with_suffix(".json"))
-    options = parser.parse_args(words)
-    if unknown := [name for name in options.studies if name not in STUDIES]:
-        parser.error(f"the studies are {', '.join(STUDIES)}, got {unknown[0]}")
-    if options.studies and not (options.data and options.data.is_dir()):
-        parser.error(f"--data must be a folder, got {options.data}")
+    options = parse_study(parser, words, __file__, "study", STUDIES)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # weights that decay to nothing would slow some ways down
     rows = ["| Study | Way | Setting | Short run | Steps | Ten minutes | Steps |", "|---" * 7 + "|"]
-    for title in options.studies or STUDIES:
-        runs = Runs(STUDIES[title], options, trains=bool(options.studies))
+    for title in options.names or STUDIES:
+        runs = Runs(STUDIES[title], options, trains=bool(options.names))
         settings = {name: runs.tuned(name) for name in runs.study.ways}
         shorts = {name: runs.figures(runs.short, name, each) for name, each in settings.items()}
         runs.trains &= options.long

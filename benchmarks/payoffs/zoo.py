@@ -9,13 +9,12 @@ It needs `pip install transformers timm peft scikit-learn`, and downloads three 
 import argparse
 import functools
 import math
-from pathlib import Path
 from statistics import mean
 
 import torch
 import zoo_methods as methods
 import zoo_tasks as tasks
-from harness import Run, search
+from harness import Run, parse_study, search
 
 TASKS = {task.name: task for task in tasks.CHOSEN_ON + tasks.SET_ASIDE}
 METHODS = ["muon", "adamw", "spectral_fw"]
@@ -43,7 +42,7 @@ class Runs:
     def __init__(self, kind, options):
         self.task = kind(options.data, options.out, ledger=options.ledger)
         self.trained, self.seeds, self.rates = (
-            options.only * bool(options.tasks),
+            options.only * bool(options.names),
             options.seeds,
             not options.no_rates,
         )
@@ -80,7 +79,7 @@ class Runs:
         return min(tried, key=loss)
 
     def row(self):
-        """Tune on the first seed. The defaults and Muon also get a second, and then show their mean."""
+        """Tune on the first seed. The defaults and Muon show their mean over `--seeds`."""
         muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
         seeds = {
             method: [self.loss(method, setting, "test", seed) for seed in range(self.seeds)]
@@ -113,22 +112,14 @@ class Runs:
 
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
-    parser.add_argument("--data", type=Path, help="holds cifar10/{train,test}/CLASS/* and shakespeare.txt")
     parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS, help="train only these")
     parser.add_argument("--seeds", type=int, default=1, help="of the defaults and of tuned Muon")
     parser.add_argument("--no-rates", action="store_true", help="try no other rates for SpectralFW")
-    parser.add_argument("--out", type=Path, default=Path("runs/zoo"))
-    parser.add_argument("--ledger", type=Path, default=Path(__file__).with_suffix(".json"))
-    options = parser.parse_args(words)
-    if unknown := [name for name in options.tasks if name not in TASKS]:
-        parser.error(f"the tasks are {', '.join(TASKS)}, got {unknown[0]}")
-    if options.tasks and not (options.data and options.data.is_dir()):
-        parser.error(f"--data must be a folder, got {options.data}")
+    options = parse_study(parser, words, __file__, "task", TASKS)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     methods.give_muon_the_quicker_dtype()
-    rows = [Runs(TASKS[name], options).row() for name in options.tasks or TASKS]
+    rows = [Runs(TASKS[name], options).row() for name in options.names or TASKS]
     print(*(f"| {' | '.join(row)} |" for row in [HEADER, ["---"] * len(HEADER), *rows]), sep="\n")
 
 

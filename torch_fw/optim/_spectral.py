@@ -263,12 +263,9 @@ class SpectralFW(FrankWolfeStep):
         for group, params in starting:
             names = names_of(group)
             for param in params:
-                hint, rms = (
-                    self._hints.get(names[param]),
-                    norms.get(id(param), 0) / max(1, param.numel()) ** 0.5,
-                )
-                sizes = rms, tops.get(id(param), 0)
-                starts[id(param)] = paces.Start(group["role"], param.shape, hint or paces.Hint(), *sizes)
+                hint = self._hints.get(names[param], paces.Hint())
+                rms = norms.get(id(param), 0) / max(1, param.numel()) ** 0.5
+                starts[id(param)] = paces.Start(group["role"], param.shape, hint, rms, tops.get(id(param), 0))
         self._paces.update(zip(starts, paces.paces_of(list(starts.values())), strict=True))
 
     def _measure(self, wanted: list[tuple[Group, list[Tensor], Any]]) -> dict[int, float]:

@@ -39,7 +39,7 @@ def hints_of_model(model: nn.Module) -> dict[str, Hint]:
     """Return hints by name, for weights that are stored in another order and for thin layers in a row."""
     names: dict[Any, str] = {param: name for name, param in model.named_parameters()}
     found = {
-        names[each.param]: Hint(each.param.numel() // math.prod(_outputs(each)))
+        names[each.param]: Hint(each.param.shape[each.input_dim])
         for each in layers.read_weights(model)
         if each.kind in ("linear", "experts") and each.param in names
     }
@@ -52,12 +52,6 @@ def hints_of_model(model: nn.Module) -> dict[str, Hint]:
             if len(weights) == 2 and all(each in names for each in weights):
                 found |= _pair(*((names[each], each) for each in weights))
     return found | hints_of_names(model.named_parameters())
-
-
-def _outputs(weight: layers.Weight) -> list[int]:
-    return [
-        weight.param.shape[dim] for dim in {0 if weight.stacked else weight.output_dim, weight.output_dim}
-    ]
 
 
 def hints_of_names(named: Iterable[tuple[str, Tensor]]) -> dict[str, Hint]:
@@ -95,7 +89,8 @@ class Start(NamedTuple):
 def paces_of(starts: list[Start]) -> list[float]:
     """Return the paces of parameters that start together. Tables and vectors go by the matrices' age."""
     fresh = [each.fresh() for each in starts if each.top and not each.hint.share]
-    return [_pace(each, max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)) for each in starts]
+    rest = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
+    return [_pace(each, rest) for each in starts]
 
 
 def _pace(start: Start, rest: float) -> float:
