@@ -28,7 +28,7 @@ class Patches(nn.Module):
 
 
 class Certified(Convolutions):
-    name, steps, batch_size = "certified", 1200, 256
+    name, steps, long_steps, batch_size = "certified", 1200, 36_000, 256
     weights = Images.weights
 
     def model(self, scale=1.0):
@@ -51,9 +51,9 @@ class Certified(Convolutions):
         return TEMPERATURE * nn.functional.cross_entropy(logits, labels)
 
 
-def constrained(task, base, lr, scale):
+def constrained(task, base, lr, scale, kind="Orthogonal()"):
     training = DENSE[base](task, lr, 0.0, task.model(scale))
-    fw.constrain(training.optimizers[0], training.model, {"*.weight": fw.Orthogonal()})
+    fw.constrain(training.optimizers[0], training.model, {"*.weight": kind})
     return training
 
 

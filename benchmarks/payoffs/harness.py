@@ -21,6 +21,7 @@ class Training:
     after_step: Callable = lambda progress: None
     finish: Callable = lambda model: model
     start: Callable = lambda steps: None  # is told the length of the run
+    uneven: bool = False  # whether the cost of a step changes along a run
 
 
 @dataclass
@@ -30,11 +31,11 @@ class Task:
     data: Path
     out: Path
     seeds: int = 3
-    one_threshold: bool = False  # prune by size alone, in place of the ranking of `fw.prune`
     ledger: Path | None = None  # one file for the measures of all runs, in place of one in each run's folder
     timed_steps = 100
     keeps_weights = True
     clip_norm = None
+    reference_method = None  # a method that is the reference at every setting, and so need not be timed
 
 
 @dataclass
@@ -78,20 +79,27 @@ def affordable_steps(task, method, setting):
 
     The two are timed in turns, since a shared machine's speed drifts. Rates and radii do not change the cost.
     """
-    structure = [f"{key}={value}" for key, value in sorted(setting.items()) if not isinstance(value, float)]
-    file = task.out / task.name / f"{','.join([method.__name__, *structure])}.steps"
-    if getattr(task.reference, "func", None) is method:
+    kinds = [
+        f"{key}={value}"
+        for key, value in sorted(setting.items())
+        if key in ("start", "within") or not isinstance(value, float)
+    ]
+    file = task.out / task.name / f"{','.join([method.__name__, *kinds])}.steps"
+    if task.reference_method is method:
         return task.steps
     if not file.exists():
-        trainings, seconds = [task.reference(), method(task, **setting)], [0.0, 0.0]
-        trainings[1].start(task.timed_steps)
-        for turn in range(1 + task.timed_steps):
-            for index, training in enumerate(trainings):
-                start = time.process_time()
-                step(task, training, 0.75)
-                seconds[index] += (time.process_time() - start) * (turn > 0)
+        reference, training, seconds = task.reference(), method(task, **setting), ([], [])
+        turns = min(task.steps, 10 * task.timed_steps) if training.uneven else task.timed_steps
+        training.start(turns)
+        for turn in range(1 + turns):
+            for each, times in zip((training, reference), seconds, strict=True):
+                if each is training or turn % max(1, turns // task.timed_steps) == 0:
+                    start = time.process_time()
+                    step(task, each, turn / turns if each.uneven else 0.75)
+                    times.append(time.process_time() - start)
+        own, usual = (statistics.mean(times[1:]) for times in seconds)
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(str(round(task.steps * seconds[0] / seconds[1])))
+        file.write_text(str(round(task.steps * usual / own)))
     return int(file.read_text())
 
 

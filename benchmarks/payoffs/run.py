@@ -1,6 +1,6 @@
 """Measures what each set buys, against the usual ways to get it. A study resumes where it stopped.
 
-    python benchmarks/payoffs/run.py cifar_sparsity filters --data FOLDER
+    python benchmarks/payoffs/run.py filters fine_tuning --data FOLDER
 
 FOLDER holds cifar10/{train,test}/CLASS/* and shakespeare.txt.
 """
@@ -12,13 +12,7 @@ from pathlib import Path
 
 import torch
 
-MODULES = {
-    "cifar_sparsity": "sparsity",
-    "text_sparsity": "sparsity",
-    "filters": "thin",
-    "fine_tuning": "forgetting",
-    "figure": "plot",
-}
+MODULES = {"filters": "thin", "fine_tuning": "forgetting"}
 
 
 def main(arguments=None):
@@ -27,16 +21,12 @@ def main(arguments=None):
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--out", type=Path, default=Path("runs/payoffs"))
     parser.add_argument("--seeds", type=int, choices=range(1, 11), default=3, metavar="1..10")
-    parser.add_argument("--one-threshold", action="store_true", help="prune by one threshold for all layers")
     options = parser.parse_args(arguments)
     if not options.data.is_dir():
         parser.error(f"--data: the folder {options.data} does not exist")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # weights that decay to nothing would slow some sides down
     shared = {"data": options.data, "out": options.out, "seeds": options.seeds}
-    if options.one_threshold:  # its measures are kept apart
-        options.out /= "one_threshold"
-        shared |= {"out": options.out, "one_threshold": True}
     for study in options.studies:
         print(f"# {study}", flush=True)
         if tables := getattr(import_module(MODULES[study]), study)(**shared):

@@ -2,7 +2,6 @@
 
 from itertools import count
 
-import sparse_methods
 import torch
 from methods import DENSE
 
@@ -23,6 +22,7 @@ def constrained(task, base, lr, structure, within=WITHIN):
     training.start = lambda steps: fw.constrain(
         training.optimizers[0], training.model, rules, within=int(within * steps)
     )
+    training.uneven = True
     return training
 
 
@@ -62,27 +62,49 @@ def straight_through(task, base, lr, structure, start=0.0, decay=0.0):
         if hidden:
             torch._foreach_add_(weights, hidden, alpha=1 - decay * group["lr"] / lr)
 
-    training.before_step, training.after_step = reveal, hide
+    training.before_step, training.after_step, training.uneven = reveal, hide, start > 0
     return training
 
 
+def _prune(task, model, share):
+    """Prune across the layers, and return the masks."""
+    weights = task.weights(model)
+    fw.prune(model, share, exclude=[name for name, _ in model.named_parameters() if name not in weights])
+    return [(each != 0).float() for each in as_rows(task, model)]
+
+
 def gradual(task, base, lr, structure):
-    return sparse_methods.gradual(task, base, lr, fw.parse_constraint(structure).sparsity)
+    """The cubic schedule of Zhu and Gupta (2017), from 10% to 70% of the steps, in 30 cuts."""
+    training, share = dense(task, base, lr), fw.parse_constraint(structure).sparsity
+    weights, masks, cuts = as_rows(task, training.model), [], 0
+
+    def mask(progress):
+        nonlocal cuts
+        if masks:
+            torch._foreach_mul_(weights, masks)
+        if (due := min(int((progress - 0.1) / 0.02), 30)) > cuts:
+            cuts, masks[:] = due, _prune(task, training.model, share * (1 - (1 - due / 30) ** 3))
+
+    training.after_step = mask
+    return training
 
 
 def penalised(task, base, lr, structure, strength):
-    """An ℓ1 penalty, then `prune` at the step by which `constrain` has got there, and retraining."""
-    training, masks = sparse_methods.penalty(task, base, lr, strength), []
-    weights, penalise = as_rows(task, training.model), training.before_step
+    """A growing ℓ1 penalty, then `prune` at the step by which `constrain` has got there, and retraining."""
+    training, masks = DENSE[base](task, lr, 0.0), []
+    weights = as_rows(task, training.model)
+
+    def penalise(progress):
+        for weight in () if masks else task.weights(training.model).values():
+            weight.grad.add_(weight.detach().sign(), alpha=strength * progress)
 
     def mask(progress):
-        if progress >= WITHIN and not masks:
-            sparse_methods.prune(task, training.model, fw.parse_constraint(structure).sparsity)
-            masks.extend((each != 0).float() for each in weights)
         if masks:
             torch._foreach_mul_(weights, masks)
+        elif progress >= WITHIN:
+            masks[:] = _prune(task, training.model, fw.parse_constraint(structure).sparsity)
 
-    training.before_step, training.after_step = lambda progress: masks or penalise(progress), mask
+    training.before_step, training.after_step = penalise, mask
     return training
 
 

@@ -17,7 +17,7 @@ class Code(Text):
     """The bytes of PyTorch's Python files: too many to learn by heart. A file's name decides its split."""
 
     name, steps, timed_steps, keeps_weights = "code", 900, 100, False
-    context, width, layers, clip_norm = 64, 64, 3, 1.0
+    long_steps, context, width, layers, clip_norm = 19_000, 64, 64, 3, 1.0
 
     @cached_property
     def splits(self):
@@ -39,7 +39,7 @@ class Pretrained(Text):
     """distilgpt2 on Shakespeare. Only the blocks' matrices move, and dropout is off."""
 
     name, steps, timed_steps, keeps_weights, batch_size = "distilgpt2", 20, 3, False, 8
-    context, held_out, source = 64, 48, "distilbert/distilgpt2"
+    long_steps, context, held_out, source = 220, 64, 48, "distilbert/distilgpt2"
 
     @cached_property
     def splits(self):
@@ -75,6 +75,7 @@ class Convolutions(Images):
     """The first convolution and the head, 2% of the weights, stay dense."""
 
     name, steps, timed_steps, keeps_weights = "cnn", 1000, 60, False
+    long_steps = 26_000
 
     def weights(self, model):
         return {f"conv{index}.weight": model.get_submodule(f"conv{index}").weight for index in (2, 3, 4)}

@@ -1,14 +1,15 @@
 """`constrain` against the usual ways to a sparse, quantised, low-rank or certified model, at equal CPU time.
 
-    python benchmarks/payoffs/structures.py two_four ternary --data FOLDER [--long]
+    python benchmarks/payoffs/structures.py two_four ternary --data FOLDER [--long [RUNS]]
 
-Each way is tuned on short runs. With --long, each then runs for ten minutes, and `constrain` and the best
-rival get three seeds. Every run's figures go to structures.json, so the same command resumes on any machine.
+Each way is tuned on short runs. With --long, `constrain` and its best rival then run for ten minutes, with
+three seeds. Every run's figures go to structures.json, so the same command resumes on any machine.
 With no study, this prints the table of what is there. PARQ needs `pip install torchao`.
 """
 
 import argparse
 from dataclasses import dataclass
+from itertools import chain
 from statistics import mean
 
 import certificates
@@ -19,7 +20,7 @@ from structure_tasks import Code, Convolutions, Pretrained
 
 import torch_fw as fw
 
-LONG_SECONDS, SEEDS = 600, 3
+SEEDS = 3
 OURS, DENSE = "`constrain`", "No structure"
 
 
@@ -56,16 +57,19 @@ _LEVELS = {"Straight-through": (ways.straight_through, {"start": 0.3}), "PARQ": 
 STUDIES = {
     "sparse_90": _with_dense(Convolutions, "Sparse(0.9)", "adamw", 0.01, _ZEROS),
     "sparse_98": _with_dense(Convolutions, "Sparse(0.98)", "adamw", 0.01, _ZEROS),
-    "two_four": _with_dense(Code, "Sparse('2:4')", "adamw", 0.008, _PATTERN),
+    "two_four": _with_dense(Code, "Sparse('2:4')", "adamw", 0.016, _PATTERN),
     "two_four_pretrained": _with_dense(Pretrained, "Sparse('2:4')", "adamw", 4e-4, _PRETRAINED, within=0.2),
-    "ternary": _with_dense(Code, "Quantized(3)", "adamw", 0.008, _LEVELS),
-    "four_bits": _with_dense(Code, "Quantized(16)", "adamw", 0.008, _LEVELS),
-    "low_rank": _with_dense(Code, "LowRank(8)", "adamw", 0.008, {"Thin from the start": (ways.thin, {})}),
+    "ternary": _with_dense(Code, "Quantized(3)", "adamw", 0.016, _LEVELS),
+    "four_bits": _with_dense(Code, "Quantized(16)", "adamw", 0.016, _LEVELS),
+    "low_rank": _with_dense(Code, "LowRank(8)", "adamw", 0.016, {"Thin from the start": (ways.thin, {})}),
     "certified": Study(
         certificates.Certified,
         "Orthogonal()",
         {
             OURS: way(certificates.constrained, "adamw", 0.004, scale=0.15),
+            "`constrain`, in a ball": way(
+                certificates.constrained, "adamw", 0.008, scale=0.15, kind="SpectralBall(1)"
+            ),
             "PyTorch's `orthogonal`": way(certificates.parametrised, "adamw", 0.008, scale=0.15),
         },
     ),
@@ -92,12 +96,12 @@ class Runs:
         self.short, self.long = (
             study.task(options.data, options.out, ledger=options.ledger) for _ in range(2)
         )
-        self.long.name += ", long"
+        self.long.name, self.long.steps = f"{self.long.name}, long", self.long.long_steps
 
-    def figures(self, task, name, setting, seed=0):
+    def figures(self, task, name, setting, seed=0, trains=True):
         run = Run(task, self.study.ways[name][0], setting, seed)
         structure = None if run.method in (ways.dense, ways.thin) else self.study.structure
-        if not (self.trains or f"scores {structure}" in run.measures):
+        if not ((self.trains and trains) or f"scores {structure}" in run.measures):
             return None
         fresh, found = not run.measures, run.measure(scores, structure)
         found = found | {key: run.measures[key] for key in ("steps", "seconds")}
@@ -116,24 +120,17 @@ class Runs:
         numbers = {key: (2, 0.5) for key, value in start.items() if isinstance(value, float)}
         return search(start, score, numbers, _allowed)
 
-    def lengthened(self, settings):
+    def lengthened(self, settings, shorts, most):
         """Return each way's long runs. They halve lr, and SR-STE's decay falls as our pull does."""
-        if (reference := self.figures(self.short, OURS, settings[OURS])) is None:
-            return {}
-        # A tenth more, since a shared machine's speed drifts.
-        self.long.steps = round(1.1 * self.short.steps * LONG_SECONDS / reference["seconds"])
-        self.long.timed_steps *= 4
-
-        def figures(name, seed):
-            factors = {"lr": 0.5, "decay": round((self.short.steps / self.long.steps) ** 0.5, 2)}
+        rivals = [name for name, each in shorts.items() if each and name != DENSE and OURS not in name]
+        pair = [OURS, *sorted(rivals, key=lambda name: shorts[name]["validation"])[-1:]]
+        dense = [(DENSE, 0)] * (DENSE in settings)
+        first, *later = ([(name, seed) for name in pair] for seed in range(SEEDS))
+        factors, found = {"lr": 0.5, "decay": round((self.short.steps / self.long.steps) ** 0.5, 2)}, {}
+        for place, (name, seed) in enumerate(chain(first, dense, *later)):
             longer = {key: value * factors[key] for key, value in settings[name].items() if key in factors}
-            return self.figures(self.long, name, settings[name] | longer, seed)
-
-        found = {name: [each] for name in settings if (each := figures(name, 0))}
-        rivals = sorted(found.keys() - {OURS, DENSE}, key=lambda name: found[name][0]["validation"])
-        for seed in range(1, SEEDS):
-            for name in (name for name in [OURS, *rivals[-1:]] if name in found):
-                found[name] += filter(None, [figures(name, seed)])
+            if each := self.figures(self.long, name, settings[name] | longer, seed, trains=place < most):
+                found.setdefault(name, []).append(each)
         return found
 
 
@@ -153,7 +150,7 @@ def _cell(runs):
 
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--long", action="store_true")
+    parser.add_argument("--long", nargs="?", type=int, const=99, default=0, help="at most so many a study")
     options = parse_study(parser, words, __file__, "study", STUDIES)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # weights that decay to nothing would slow some ways down
@@ -162,8 +159,7 @@ def main(words=None):
         runs = Runs(STUDIES[title], options, trains=bool(options.names))
         settings = {name: runs.tuned(name) for name in runs.study.ways}
         shorts = {name: runs.figures(runs.short, name, each) for name, each in settings.items()}
-        runs.trains &= options.long
-        longs = runs.lengthened(settings)
+        longs = runs.lengthened(settings, shorts, options.long)
         for name, setting in settings.items():
             shown = ", ".join(
                 f"{key} {value:g}" for key, value in setting.items() if isinstance(value, float)

@@ -37,9 +37,6 @@ class Text(Task):
     def reference(self):
         return adamw(self, 0.01)
 
-    def calibration(self):
-        return None
-
     def logits(self, model, tokens):
         return model(tokens)
 

@@ -7,11 +7,9 @@ It needs `pip install transformers timm peft scikit-learn`, and downloads three 
 """
 
 import argparse
-import functools
 import math
 from statistics import mean
 
-import torch
 import zoo_methods as methods
 import zoo_tasks as tasks
 from harness import Run, parse_study, search
@@ -40,14 +38,12 @@ class Runs:
     """The runs of one task. Those of a method that is not to be trained read as NaN until they are done."""
 
     def __init__(self, kind, options):
-        self.task = kind(options.data, options.out, ledger=options.ledger)
+        self.task = methods.against_muon(kind, options)
         self.trained, self.seeds, self.rates = (
             options.only * bool(options.names),
             options.seeds,
             not options.no_rates,
         )
-        self.task.reference = functools.partial(methods.muon, self.task)
-        self.task.keeps_weights, self.task.clip_norm = False, 1.0
 
     def loss(self, method, setting, split, seed=0):
         run = Run(self.task, method, setting, seed)
@@ -60,9 +56,8 @@ class Runs:
 
     def tuned(self, method):
         lr, adamw_lr, alone = self.task.rates
-        start, factors = {"lr": alone, "decay": 0.1}, {"lr": (2, 0.5), "decay": (4,)}
-        if isinstance(self.task, tasks.Table):  # on which a little decay gains nothing, and much does
-            start["decay"], factors["decay"] = 6.4, (2, 0.5)
+        decay, changes = getattr(self.task, "adamw_decay", (0.1, (4,)))
+        start, factors = {"lr": alone, "decay": decay}, {"lr": (2, 0.5), "decay": changes}
         if method is methods.muon:
             start = {"lr": lr, "adamw_lr": adamw_lr, "decay": 0.02}
             factors = {"lr": (2, 0.5), "adamw_lr": (2.5, 0.4), "decay": (4,)}
@@ -104,8 +99,8 @@ class Runs:
         ]
 
     def verdict(self, excess, muon):
-        """Level is within 0.01, and far behind is 5% of the loss. Of a log₁₀, they are 0.1 and 0.3."""
-        level, far = (0.1, 0.3) if isinstance(self.task, tasks.Physics) else (0.01, 0.05 * muon)
+        """Level is within 0.01, and far behind is 5% of the loss, unless the task has its own margins."""
+        level, far = getattr(self.task, "margins", (0.01, 0.05 * muon))
         limits = {"ahead": -level, "level": level, "behind": far, "far behind": math.inf}
         return next((word for word, limit in limits.items() if excess <= limit), "not run")
 
@@ -116,9 +111,6 @@ def main(words=None):
     parser.add_argument("--seeds", type=int, default=1, help="of the defaults and of tuned Muon")
     parser.add_argument("--no-rates", action="store_true", help="try no other rates for SpectralFW")
     options = parse_study(parser, words, __file__, "task", TASKS)
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    methods.give_muon_the_quicker_dtype()
     rows = [Runs(TASKS[name], options).row() for name in options.names or TASKS]
     print(*(f"| {' | '.join(row)} |" for row in [HEADER, ["---"] * len(HEADER), *rows]), sep="\n")
 

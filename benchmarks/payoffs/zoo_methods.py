@@ -1,5 +1,7 @@
 """The three optimizers of the zoo. The rivals do not decay gains and biases."""
 
+import functools
+
 import torch
 from harness import Training
 
@@ -11,6 +13,17 @@ def give_muon_the_quicker_dtype():
     """Muon has no option for it. Answering its one cast here costs it less than the recipes' way does."""
     if not bfloat16_is_quick(torch.device("cpu")):
         torch.Tensor.bfloat16 = torch.Tensor.clone
+
+
+def against_muon(kind, options):
+    """Return the task, with Muon's steps as its measure of time on one core."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    give_muon_the_quicker_dtype()
+    task = kind(options.data, options.out, ledger=options.ledger)
+    task.reference, task.reference_method = functools.partial(muon, task), muon
+    task.keeps_weights, task.clip_norm = False, 1.0
+    return task
 
 
 def _groups(model):

@@ -26,18 +26,15 @@ class _Causal:
 
 class Llama(_Causal, Code):
     name, steps, rates = "llama", 550, (0.02, 0.01, 0.004)
+    width, hidden, layers = 80, 216, 3
 
     def model(self):
         from transformers import LlamaConfig, LlamaForCausalLM
 
         self.splits  # noqa: B018 (read the data before the clock starts)
-        sizes = {
-            "hidden_size": 80,
-            "intermediate_size": 216,
-            "num_hidden_layers": 3,
-            "num_attention_heads": 4,
-        }
-        return LlamaForCausalLM(LlamaConfig(vocab_size=128, tie_word_embeddings=True, **sizes))
+        sizes = {"hidden_size": self.width, "intermediate_size": self.hidden, "num_attention_heads": 4}
+        config = LlamaConfig(vocab_size=128, num_hidden_layers=self.layers, tie_word_embeddings=True, **sizes)
+        return LlamaForCausalLM(config)
 
 
 class NeoX(_Causal, Text):
@@ -182,6 +179,7 @@ class Physics(Task):
     """Poisson's equation on a square. The loss that is reported is log₁₀ of the relative error."""
 
     name, steps, rates = "physics", 2500, (0.01, 0.003, 0.004)
+    margins = (0.1, 0.3)  # for "level" and "far behind"
 
     def model(self):
         return _perceptron([2, 64, 64, 64, 1], nn.Tanh)
@@ -215,6 +213,7 @@ class Table(Task):
     """The first function of Friedman (1991), on 2,000 noisy rows. More steps would only fit the noise."""
 
     name, steps, rates = "table", 1500, (0.01, 0.003, 0.002)
+    adamw_decay = (6.4, (2, 0.5))  # the search's start and factors: a little decay gains nothing here
 
     @cached_property
     def splits(self):

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import torch_fw as fw
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -25,15 +27,18 @@ def study(monkeypatch):
 def test_a_study_resumes_without_training_again(study, tmp_path, monkeypatch):
     (tmp_path / "shakespeare.txt").write_text("To be, or not to be. " * 600)
     monkeypatch.setattr(study("harness"), "affordable_steps", lambda *_: 12)
-    task, methods = study("text").Text(tmp_path, tmp_path), study("sparse_methods")
+    task = study("text").Text(tmp_path, tmp_path)
 
-    def measure(level):
-        run = study("harness").Run(task, methods.penalty, {"base": "adamw", "lr": 0.01, "strength": 1e-4}, 0)
-        return run.measure(methods.pruned, level, "test")
+    def pruned(task, model, share):
+        fw.prune(model, share)
+        return task.quality(model, "test")
 
-    first = measure("2:4")
+    def measure(share):
+        return study("harness").Run(task, study("methods").adamw, {"lr": 0.01}, 0).measure(pruned, share)
+
+    first = measure(0.5)
     monkeypatch.setattr(study("harness"), "train", None)
-    assert measure("2:4") == first > measure(0.999)
+    assert measure(0.5) == first > measure(0.999)
 
 
 def test_the_study_of_structures_resumes_from_its_ledger_alone(study, tmp_path, monkeypatch, capsys):
@@ -41,15 +46,20 @@ def test_the_study_of_structures_resumes_from_its_ledger_alone(study, tmp_path, 
     structures, text = study("structures"), study("text").Text
     monkeypatch.setattr(study("harness"), "affordable_steps", lambda *_: 6)
     monkeypatch.setattr(text, "held_out", 16)
+    monkeypatch.setattr(text, "long_steps", 2200, raising=False)
     monkeypatch.setattr(structures.STUDIES["two_four"], "task", text)
     monkeypatch.setattr(torch, "set_flush_denormal", lambda _: None)
     words = ["two_four", "--data", str(tmp_path), "--ledger", str(tmp_path / "ledger.json"), "--out"]
     structures.main([*words, str(tmp_path / "first")])
     table = capsys.readouterr().out.partition("| Study |")[2]
     assert table.count("not run") == 4 == table.count("| 6 |")
+    train = study("harness").train
     monkeypatch.setattr(study("harness"), "train", None)
     structures.main([*words, str(tmp_path / "second")])
     assert capsys.readouterr().out == f"| Study |{table}"
+    monkeypatch.setattr(study("harness"), "train", train)
+    structures.main([*words, str(tmp_path / "second"), "--long", "2"])
+    assert capsys.readouterr().out.partition("| Study |")[2].count("not run") == 2  # ours and the best rival
     with pytest.raises(RuntimeError, match="lacks the structure"):
         structures.scores(task := text(tmp_path, tmp_path), task.model(), "Sparse('2:4')")
 

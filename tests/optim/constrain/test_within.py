@@ -79,6 +79,37 @@ def test_a_step_is_the_formula_and_weight_decay_acts_on_the_hidden_weights(struc
         torch.testing.assert_close(model[0].weight, z + blend * (nearest - z))
 
 
+@pytest.mark.parametrize("structure", SMALLER, ids=repr)
+@pytest.mark.parametrize(("within", "wait"), [(302, 3), (5003, 8)])
+def test_a_long_run_renews_the_blend_every_few_steps_with_the_pulls_of_all(structure, within, wait):
+    model, optimizer = constrained("SGD", {"0.weight": structure}, within, dtype=torch.float64)
+    plain = torch.optim.SGD([z := nn.Parameter(model[0].weight.detach().clone())], 0.02, momentum=0.9)
+    hidden, last = 0, 0
+    for step in range(1, 21):
+        run(optimizer, 1, step), run(plain, 1, step)
+        if step % wait == within % wait:
+            nearest = structure.retract_stack(z.detach()[None])[0]
+            for _ in range(step - last):
+                z.data += structure.pull * step / within**1.5 * (nearest - z.data)
+            hidden, last = step / within * (z.data - nearest), step
+        torch.testing.assert_close(model[0].weight, z - hidden)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_between_renewals_a_run_resumes_bit_for_bit_and_loaded_weights_are_noticed(dtype):
+    rules = {"0.weight": fw.Sparse(0.5)}
+    (model, optimizer), (other, resumed) = (constrained("AdamW", rules, 300, dtype=dtype) for _ in range(2))
+    run(optimizer, 295)
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    other.load_state_dict(model.state_dict())
+    assert_identical(run(resumed, 3, 295), run(optimizer, 3, 295))
+    model[0].weight.data.copy_(loaded := fw.Sparse(0.5).project(network(dtype, seed=1)[0].weight))
+    set_rate(optimizer, 0.0)
+    assert torch.equal(run(optimizer, 2)[0], loaded)
+    assert not optimizer.state[model[0].weight]["fw_to_hidden"].any()
+    assert run(resumed, 2)[0].count_nonzero() == 32
+
+
 def test_a_convex_set_is_reached_in_equal_parts_and_with_no_warning():
     nn.init.constant_((model := network())[0].weight, -4)
     set_rate(optimizer := constrained("SGD", {"0.weight": fw.NonNegative()}, 4, model)[1], 1e-9)

@@ -7,8 +7,11 @@
 At step k of N = `within`, a structure has a = min(1, k/N) and γ = pull·a/√max(k, N). The best γ fell about as
 that root, from 600 steps to 5,000. Other sets have a = 0, and γ = 1 / the steps that are left.
 
-The state keeps z − x, and the size of z. If x + (z − x) has another size, someone has written new weights,
-and z starts from those.
+Before step N, a long run renews the pull and the blend only every few steps, with the pulls of all of them.
+In between the optimizer moves x, and z moves with it.
+
+The state keeps z − x, and the size of x. If x has another size at the next step, someone has written new
+weights, and z starts from those.
 """
 
 import math
@@ -38,6 +41,7 @@ from .projector import settings_of
 
 #: What rounding, or adding up other shards, can change a size by.
 _SAME_SIZE = 1e-5
+_RENEWALS, _LONGEST_WAIT = 100, 8  # so many at least until step `within`, and at most so many steps apart
 
 
 class Call(NamedTuple):
@@ -47,6 +51,12 @@ class Call(NamedTuple):
     step: int  # the number of this step, from 1
     within: int
 
+    @property
+    def pulls(self) -> int:
+        """The number of steps whose pull is due in this one, or 0."""
+        wait = min(_LONGEST_WAIT, max(1, self.within // _RENEWALS)) if self.step <= self.within else 1
+        return 0 if (self.within - self.step) % wait else min(wait, self.step)
+
 
 class Approach:
     """Does what comes `before` and `after` the optimizer's own step. It shares the projector's state."""
@@ -55,7 +65,7 @@ class Approach:
         self._state, self._scratch = state, Scratch()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
-        self._started: list[tuple[Bucket, int, int]] = []  # with the number of the step, and `within`
+        self._started: list[tuple[Bucket, Call, Any]] = []  # with what `_untouched` has found
 
     def divide(self, groups: list[Group]) -> tuple[list[Call], list[Group]]:
         """Return our groups, by the call of `constrain` that they count steps with, and the projector's."""
@@ -84,13 +94,19 @@ class Approach:
             if differs_elsewhere([group for call in calls for group in call.groups]):
                 warn("another rank has other sets or another within=, so replicas will drift apart")
         with torch.no_grad():
-            for groups, step, within in calls:
-                tasks = list(self._tasks(groups, last=step == max(1, within)))
-                if step > 1 or not _only_allocates(groups):
-                    self._started += [(bucket, step, within) for bucket in plan(tasks, None)]
-            for bucket in (bucket for bucket, *_ in self._started if bucket.settings.hides):
-                with self._scratch:
-                    self._reveal(bucket)
+            due = []
+            for call in calls:
+                tasks = list(self._tasks(call.groups, last=call.step == max(1, call.within)))
+                if call.step > 1 or not _only_allocates(call.groups):
+                    due += [(bucket, call) for bucket in plan(tasks, None)]
+            for bucket, call in due:
+                untouched = None
+                if bucket.settings.hides:
+                    with self._scratch:
+                        untouched = _untouched(bucket, tensors := load_weights(bucket, self._scratch))
+                        if call.pulls:
+                            self._reveal(bucket, tensors, untouched)
+                self._started.append((bucket, call, untouched))
 
     def _tasks(self, groups: list[Group], last: bool) -> Iterator[Task]:
         """A parameter joins at its first gradient, since until then its optimizer wants its state empty."""
@@ -121,57 +137,57 @@ class Approach:
             self._known[id(param)] = state, *now
         return state
 
-    def _reveal(self, bucket: Bucket) -> None:
-        tensors, offsets = load_weights(bucket, self._scratch), self._offsets(bucket)
-        pairs = list(zip(tensors.x, offsets, strict=True))
-        z = [torch.add(x, offset.nan_to_num_(0, 0, 0), out=self._scratch.take_like(x)) for x, offset in pairs]
-        known = torch.stack([state["hidden_size"] for state in bucket.states])
-        ours = ((_sizes(bucket, z) - known).abs_() <= _SAME_SIZE * known).to(known.dtype)
-        for (x, offset), mark in zip(pairs, bucket.by_stack(ours), strict=True):
-            x.addcmul_(offset, spread(mark, x))
-        self._store(bucket, tensors, None)
+    def _reveal(self, bucket: Bucket, tensors: Tensors, untouched: Tensor) -> None:
+        marks = bucket.by_stack(untouched.to(tensors.x[0].dtype))
+        for x, offset, mark in zip(tensors.x, self._offsets(bucket), marks, strict=True):
+            x.addcmul_(offset.nan_to_num_(0, 0, 0), spread(mark, x))
+        if rounds(bucket):
+            self._store(bucket, tensors, tensors.x)
+        else:
+            store(bucket, tensors)
+            torch._foreach_zero_(buffers(bucket, "to_hidden"))
 
     @torch._disable_dynamo
     def after(self) -> None:
         """Pull the optimizer's proposals, and blend them."""
         started, self._started = self._started, []
         with torch.no_grad(), full_precision():
-            for bucket, step, within in started:
+            for bucket, call, untouched in started:
                 with self._scratch:
                     tensors = load_weights(bucket, self._scratch)
-                    if pull := bucket.constraint.pull:
-                        blend = step / max(step, within)
-                        self._hide(bucket, tensors, pull * blend / math.sqrt(max(step, within)), blend)
-                    else:
-                        torch._foreach_lerp_(
-                            tensors.x, bucket.on_whole(_nearest, tensors.x), 1 / (within - step + 1)
-                        )
+                    if not bucket.constraint.pull:
+                        nearest = bucket.on_whole(_nearest, tensors.x)
+                        torch._foreach_lerp_(tensors.x, nearest, 1 / (call.within - call.step + 1))
                         store(bucket, tensors)
+                    elif call.pulls:
+                        self._hide(bucket, tensors, call)
+                    else:  # no weights have a size of −1, so a write is remembered until z is next needed
+                        _remember(bucket, _sizes(bucket, tensors.x).masked_fill_(~untouched, -1))
                 # Those that have joined late catch up.
-                torch._foreach_add_([state["step"] for state in bucket.states], 1 + step - bucket.step)
+                torch._foreach_add_([state["step"] for state in bucket.states], 1 + call.step - bucket.step)
 
-    def _hide(self, bucket: Bucket, tensors: Tensors, pull: float, blend: float) -> None:
+    def _hide(self, bucket: Bucket, tensors: Tensors, call: Call) -> None:
+        blend = call.step / (length := max(call.step, call.within))
+        pull = 1 - (1 - bucket.constraint.pull * blend / math.sqrt(length)) ** call.pulls
         if rounds(bucket):
             torch._foreach_add_(tensors.x, self._offsets(bucket))
         nearest = bucket.on_whole(lambda constraint, z: constraint.retract_stack(z), tensors.x)
         pairs = zip(tensors.x, nearest, strict=True)
         z = [torch.lerp(x, near, pull, out=self._scratch.take_like(x)) for x, near in pairs]
-        torch._foreach_copy_([state["hidden_size"] for state in bucket.states], _sizes(bucket, z).unbind())
         torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))
         self._store(bucket, tensors, z)
 
     def _offsets(self, bucket: Bucket) -> list[Tensor]:
         return stack_up(bucket, buffers(bucket, "to_hidden"), self._scratch)
 
-    def _store(self, bucket: Bucket, tensors: Tensors, z: list[Tensor] | None) -> None:
-        """Write x into the parameters, and keep what they then lack of z, which by default is x."""
+    def _store(self, bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
+        """Write x into the parameters, and keep their size and what they lack of z, which is overwritten."""
         store(bucket, tensors)
-        offsets = buffers(bucket, "to_hidden")
-        if z is None and not rounds(bucket):
-            return torch._foreach_zero_(offsets)
-        z = tensors.x if z is None else z
-        torch._foreach_sub_(z, load_weights(bucket, self._scratch).x if rounds(bucket) else tensors.x)
-        copy(offsets, [part for stack, x in zip(bucket.stacks, z, strict=True) for part in stack.members(x)])
+        x = load_weights(bucket, self._scratch).x if rounds(bucket) else tensors.x
+        _remember(bucket, _sizes(bucket, x))
+        torch._foreach_sub_(z, x)
+        parts = [part for stack, each in zip(bucket.stacks, z, strict=True) for part in stack.members(each)]
+        copy(buffers(bucket, "to_hidden"), parts)
 
 
 def _nearest(constraint: StackedSet, z: Tensor) -> Tensor:
@@ -182,6 +198,16 @@ def _nearest(constraint: StackedSet, z: Tensor) -> Tensor:
 
 def _sizes(bucket: Bucket, z: list[Tensor]) -> Tensor:
     return bucket.sum([torch.linalg.vector_norm(matrices(each), dim=2).square_().sum(1) for each in z])
+
+
+def _remember(bucket: Bucket, sizes: Tensor) -> None:
+    torch._foreach_copy_([state["shown_size"] for state in bucket.states], sizes.unbind())
+
+
+def _untouched(bucket: Bucket, tensors: Tensors) -> Tensor:
+    """Tell for each parameter whether it is as the last step left it."""
+    known = torch.stack([state["shown_size"] for state in bucket.states])
+    return (_sizes(bucket, tensors.x) - known).abs_() <= _SAME_SIZE * known
 
 
 def _only_allocates(groups: list[Group]) -> bool:

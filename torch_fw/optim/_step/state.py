@@ -10,7 +10,7 @@ from .._ranks.layout import local
 from .load import round_weights
 from .settings import Settings, State, step_count
 
-SCALARS = ("step", "tolerance", "length", "hidden_size", "pace", "grad_square")
+SCALARS = ("step", "tolerance", "length", "shown_size", "pace", "grad_square")
 _SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden")
 
 
@@ -40,7 +40,7 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     for scalar, needed in (
         ("tolerance", settings.inner_tol == "adaptive"),
         ("length", settings.correction == "averaged"),
-        ("hidden_size", settings.hides),
+        ("shown_size", settings.hides),
     ):
         if needed and scalar not in state:
             state[scalar] = torch.zeros((), dtype=dtype, device=param.device)
