@@ -1,4 +1,4 @@
-"""Twelve tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Thirteen tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -170,6 +170,28 @@ class TunedResNet(_Classifier):
         return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
 
 
+class _Enlarged(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, images):
+        return self.inner(nn.functional.interpolate(4 * images, size=56, mode="bilinear")).logits
+
+
+class Dino(_Classifier):
+    """The first third of DINOv2's small transformer, fine-tuned on 16 patches. Every weight moves."""
+
+    name, steps, timed_steps, rates, held_out = "dino", 30, 3, (0.008, 0.002, 0.0002), 500
+    batch_size = 32
+
+    def network(self):
+        from transformers import AutoModelForImageClassification
+
+        cut = {"num_hidden_layers": 4, "out_indices": [4], "out_features": ["stage4"], "num_labels": 10}
+        return _Enlarged(AutoModelForImageClassification.from_pretrained("facebook/dinov2-small", **cut))
+
+
 def _perceptron(sizes, activation):
     layers = [each for pair in pairwise(sizes) for each in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
@@ -242,4 +264,4 @@ class Table(Task):
 
 
 CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder]
-SET_ASIDE = [NeoX, Thin, ShuffleNet]
+SET_ASIDE = [NeoX, Thin, ShuffleNet, Dino]

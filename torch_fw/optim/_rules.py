@@ -176,6 +176,11 @@ def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group,
     for rule, taken in [*matched, (None, left)]:
         sibling = next((param for _, param in taken if param.requires_grad), None)
         frozen = [each for each in taken if each[1].is_floating_point() and not each[1].requires_grad]
+        if lazy := [name for name, param in frozen if is_lazy(param)]:
+            warn(
+                f"{lazy[0]} is frozen and has no shape yet, so it will not train once it is thawed; "
+                "run the model once before building the optimizer"
+            )
         frozen = [each for each in frozen if not is_lazy(each[1])]
         if rule is None:
             yield from [(_named(frozen), sibling)] * bool(frozen)

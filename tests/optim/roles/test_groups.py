@@ -122,3 +122,11 @@ def test_a_released_distributed_checkpoint_goes_on_as_it_would_have(tmp_path):
     distributed.set_optimizer_state_dict(model, optimizer, loaded)
     model.load_state_dict(stored["weights"])
     torch.testing.assert_close(cases.advance(optimizer, model, 5, 10), stored["later"], rtol=0, atol=2e-5)
+
+
+def test_a_frozen_layer_without_a_shape_is_named():
+    model = nn.Sequential(nn.LazyLinear(4), nn.Linear(4, 2))
+    for param in model[0].parameters():
+        param.requires_grad = False
+    with pytest.warns(UserWarning, match="0.weight is frozen and has no shape yet"):
+        fw.SpectralFW(model, rules={"1.weight": fw.L2Ball(9)})
