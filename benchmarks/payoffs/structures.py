@@ -100,7 +100,9 @@ class Runs:
 
     def figures(self, task, name, setting, seed=0, trains=True):
         run = Run(task, self.study.ways[name][0], setting, seed)
-        structure = None if run.method in (ways.dense, ways.thin) else self.study.structure
+        structure = (
+            None if run.method in (ways.dense, ways.thin) else setting.get("kind", self.study.structure)
+        )
         if not ((self.trains and trains) or f"scores {structure}" in run.measures):
             return None
         fresh, found = not run.measures, run.measure(scores, structure)
