@@ -15,7 +15,6 @@ from zoo_tasks import Llama
 
 #: Muon's best setting on the zoo's Llama. Its two rates are scaled together.
 MUON = {"lr": 0.02, "adamw_lr": 0.01, "decay": 0.02}
-OURS = [{}, {"lr": 0.01}]
 
 
 class LongLlama(Llama):
@@ -44,8 +43,7 @@ def main(words=None):
 
     print("| Run | Steps | CPU seconds | Validation | Test |", "|---" * 5 + "|", sep="\n")
     search({"scale": 0.5}, scaled, {"scale": (0.5, 2)})
-    for setting in OURS:
-        score(methods.spectral_fw, setting)
+    score(methods.spectral_fw, {})
 
 
 if __name__ == "__main__":

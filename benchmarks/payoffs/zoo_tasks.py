@@ -1,4 +1,4 @@
-"""Thirteen tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Fourteen tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -113,11 +113,36 @@ class Encoder(Pretrained):
     def loss(self, model):
         passages, labels = self.splits["train"]
         chosen = torch.randint(len(labels), (self.batch_size,))
-        return model(passages[chosen], labels=labels[chosen]).loss
+        return nn.functional.cross_entropy(self.logits(model, passages[chosen]), labels[chosen])
 
     @torch.no_grad()
     def quality(self, model, split):
-        return -model(self.splits[split][0], labels=self.splits[split][1]).loss.item()
+        passages, labels = self.splits[split]
+        return -nn.functional.cross_entropy(self.logits(model, passages), labels).item()
+
+
+class _Pooled(nn.Module):
+    def __init__(self, encoder, classes):
+        super().__init__()
+        self.encoder, self.classifier = encoder, nn.Linear(encoder.config.d_model, classes)
+
+    def forward(self, tokens):
+        return self.classifier(self.encoder(tokens).last_hidden_state.mean(1))
+
+
+class T5(Encoder):
+    """The same, with the first half of T5's small encoder, whose weights are ten times as large."""
+
+    name, steps, rates, source = "t5", 30, (0.04, 0.01, 0.002), "google-t5/t5-small"
+
+    def model(self):
+        from transformers import T5EncoderModel
+
+        self.splits  # noqa: B018
+        return _Pooled(T5EncoderModel.from_pretrained(self.source, num_layers=3), 10)
+
+    def logits(self, model, tokens):
+        return model(tokens)
 
 
 class _Classifier(Images):
@@ -263,5 +288,5 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder]
-SET_ASIDE = [NeoX, Thin, ShuffleNet, Dino]
+CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder, Dino]
+SET_ASIDE = [NeoX, Thin, ShuffleNet, T5]

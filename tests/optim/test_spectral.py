@@ -277,11 +277,11 @@ def test_the_sets_do_not_depend_on_the_weights_at_building():
 
 def test_a_group_holds_objects_and_a_state_dict_strings():
     optimizer = fw.SpectralFW([x := parameter(5)])
-    nn.init.constant_(x, 17)
+    nn.init.constant_(x, 170)
     run(optimizer, 1)
     live, (saved,) = optimizer.param_groups[0], optimizer.state_dict()["param_groups"]
-    assert (live["unit"], live["chosen"], live["constraint"]) == (fw.LinfBall(0.5), 80, fw.LinfBall(40))
-    assert (saved["unit"], saved["chosen"]) == ("LinfBall(radius=0.5)", "LinfBall(radius=40.0)")
+    assert (live["unit"], live["chosen"], live["constraint"]) == (fw.LinfBall(0.5), 800, fw.LinfBall(400))
+    assert (saved["unit"], saved["chosen"]) == ("LinfBall(radius=0.5)", "LinfBall(radius=400.0)")
 
 
 def test_a_users_set_without_a_diameter_gets_steps_of_the_usual_length():

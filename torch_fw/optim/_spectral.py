@@ -206,7 +206,8 @@ class SpectralFW(FrankWolfeStep):
         own = Own(group)
         own.unit, own.chosen = unit, None
         if ours:
-            scale(group, roles.RADIUS if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
+            usual = roles.VECTOR_RADIUS if role == "vector" else roles.RADIUS
+            scale(group, usual if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
         if is_lazy(param):
             own.unit = None  # it passes for a vector until it has a shape
         return group

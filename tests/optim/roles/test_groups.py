@@ -71,7 +71,7 @@ def test_a_thawed_layer_gets_its_rule_if_it_fits():
     optimizer = fw.SpectralFW(model, rules={"*.weight": fw.SpectralBall(3, steps=5)})
     advance(optimizer, model, 0, 1)
     sets = {row.name: row.constraint for row in fw.report(optimizer)}
-    assert (sets["first.weight"], sets["norm.weight"]) == (fw.SpectralBall(3, steps=5), fw.LinfBall(10))
+    assert (sets["first.weight"], sets["norm.weight"]) == (fw.SpectralBall(3, steps=5), fw.LinfBall(100))
 
 
 def test_a_thawed_layer_may_still_be_added_as_a_group():

@@ -35,6 +35,28 @@ def test_a_model_that_has_been_trained_takes_short_steps():
     assert trained[1].bias.abs().max() < 0.5 * fresh[1].bias.abs().min()
 
 
+def test_so_do_its_filters_but_not_its_head():
+    def steps(lift):
+        torch.manual_seed(0)
+        model = nn.ModuleDict({"patches": nn.Conv2d(3, 64, 4), "dense": linear(), "head": linear(64, 10)})
+        model.dense.weight.data += lift
+        weights = [model.patches.weight, model.head.weight]
+        before = [each.detach().clone() for each in weights]
+        run(fw.SpectralFW(model, 1e-3), 1)
+        return torch.stack([(new.detach() - old).norm() for new, old in zip(weights, before, strict=True)])
+
+    assert (steps(0.05) / steps(0)).tolist() == pytest.approx([0.2, 1], rel=0.02)
+
+
+def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():
+    gain, generator = nn.Parameter(torch.ones(1000)), torch.Generator().manual_seed(0)
+    optimizer = fw.SpectralFW([gain])
+    for _ in range(500):
+        gain.grad = torch.randn(1000, generator=generator) - 0.02
+        optimizer.step()
+    assert gain.mean() > 1.1  # a box of radius 10 would pull it down to 0.8
+
+
 def test_a_transposed_weight_is_measured_by_its_inputs():
     transposed = pytest.importorskip("transformers.pytorch_utils").Conv1D(32, 128)
     transposed.weight.data = linear(128, 32).weight.data.T.clone()

@@ -23,7 +23,8 @@ from .sets import MANY_ROWS, matrix_step
 
 SCALARS = ("pace", "grad_square")  # in the state
 
-_MATRIX, _SMALLEST, _SMALLEST_TABLE = 1.6, 0.2, 0.02
+_MATRIX, _SMALLEST = 1.6, 0.2
+_SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
 _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
 _MEMORY, _MOST_TRUST = 0.999, 2.0
 
@@ -87,18 +88,18 @@ class Start(NamedTuple):
 
 
 def paces_of(starts: list[Start]) -> list[float]:
-    """Return the paces of parameters that start together. Tables and vectors go by the matrices' age."""
+    """Return the paces of parameters that start together. All but the head go by the matrices' age."""
     fresh = [each.fresh() for each in starts if each.top and not each.hint.share]
-    rest = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
-    return [_pace(each, rest) for each in starts]
+    youth = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
+    return [_pace(each, youth) * (1 if each.role == "head" else youth) for each in starts]
 
 
-def _pace(start: Start, rest: float) -> float:
+def _pace(start: Start, youth: float) -> float:
     role, shape, hint, rms, _ = start
     if role == "vector" or len(shape) < 2 or not rms < math.inf:
-        return rest
+        return youth
     if role == "embedding":
-        return rest * math.sqrt(min(1, max(_SMALLEST_TABLE, rms)))
+        return youth * math.sqrt(min(_LARGEST_TABLE, max(_SMALLEST_TABLE, rms)))
     inputs = hint.inputs or math.prod(shape[1:])
     size = min(1, rms * math.sqrt(3 * inputs))  # against PyTorch's own initialisation
     if role == "head" and shape[0] > MANY_ROWS:

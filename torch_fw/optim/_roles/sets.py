@@ -15,6 +15,8 @@ MOMENTUM = 0.85
 
 #: A step is x ← (1 − lr/RADIUS)·x + lr·unit.lmo(m), which stays in `unit` scaled by RADIUS.
 RADIUS = 20.0
+#: Sign steps barely resist shrinking where gradients are noisy, so gains in a narrower box stay too small.
+VECTOR_RADIUS = 200.0
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
 # √fan-in for a matrix and times fan-in for a head.
 MATRIX_STEP, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
