@@ -35,7 +35,10 @@ def load(split):
         dataset = datasets.ImageFolder(args.data / split, transform)
     else:
         cifar = datasets.CIFAR10 if args.classes == 10 else datasets.CIFAR100
-        dataset = cifar("data", train=split == "train", transform=transform, download=True)
+        try:
+            dataset = cifar("data", train=split == "train", transform=transform, download=True)
+        except OSError as error:
+            parser.error(f"CIFAR could not be downloaded ({error}); give --data a folder of pictures")
     if len(dataset.classes) > args.classes:
         parser.error(f"--classes is {args.classes}, but the data have {len(dataset.classes)}")
     kept = torch.randperm(len(dataset), generator=torch.Generator().manual_seed(0))[: args.subset]

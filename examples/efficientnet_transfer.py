@@ -30,13 +30,16 @@ if args.subset is not None and args.subset < 1:
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
 
 # The weights come with the scaling, crop and normalisation that they expect.
-if args.backbone:
-    backbone = timm.create_model(args.backbone, pretrained=True, num_classes=0)
-    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(backbone))
-else:
-    weights = models.EfficientNet_B0_Weights.IMAGENET1K_V1
-    backbone, transform = models.efficientnet_b0(weights=weights), weights.transforms()
-    backbone.classifier = nn.Identity()
+try:
+    if args.backbone:
+        backbone = timm.create_model(args.backbone, pretrained=True, num_classes=0)
+        transform = timm.data.create_transform(**timm.data.resolve_model_data_config(backbone))
+    else:
+        weights = models.EfficientNet_B0_Weights.IMAGENET1K_V1
+        backbone, transform = models.efficientnet_b0(weights=weights), weights.transforms()
+        backbone.classifier = nn.Identity()
+except OSError as error:
+    parser.error(f"{args.backbone or 'EfficientNet-B0'} could not be downloaded ({error}); see --backbone")
 backbone.eval().to(device, memory_format=torch.channels_last)
 
 
@@ -47,7 +50,10 @@ def load(split):
         dataset = datasets.ImageFolder(args.data / split, transform)
     else:
         cifar = datasets.CIFAR10 if args.classes == 10 else datasets.CIFAR100
-        dataset = cifar("data", train=split == "train", transform=transform, download=True)
+        try:
+            dataset = cifar("data", train=split == "train", transform=transform, download=True)
+        except OSError as error:
+            parser.error(f"CIFAR could not be downloaded ({error}); give --data a folder of pictures")
     if len(dataset.classes) > args.classes:
         parser.error(f"--classes is {args.classes}, but the data have {len(dataset.classes)}")
     kept = torch.randperm(len(dataset), generator=torch.Generator().manual_seed(0))[: args.subset]

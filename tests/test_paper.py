@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
+from urllib.error import URLError
 
 import numpy as np
 import pytest
@@ -170,3 +172,18 @@ def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
         np.testing.assert_allclose(ours[name], whole[name], rtol=1e-4)
     assert f"| Frank-Wolfe | not run | {100 * whole['test_accuracy'].mean():.1f} (" in capsys.readouterr().out
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "source"),
+    [
+        ("cifar_cnn", torchvision.datasets, "CIFAR10"),
+        ("efficientnet_transfer", torchvision.datasets, "CIFAR10"),
+        ("efficientnet_transfer", torchvision.models, "efficientnet_b0"),
+    ],
+)
+def test_a_script_says_what_it_could_not_download(name, module, source, example, monkeypatch, capsys):
+    monkeypatch.setattr(module, source, Mock(side_effect=URLError("no route")))
+    with pytest.raises(SystemExit, match="2"):
+        example(name, "")
+    assert "could not be downloaded (<urlopen error no route>)" in capsys.readouterr().err

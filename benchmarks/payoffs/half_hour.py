@@ -30,7 +30,7 @@ def main(words=None):
 
     def score(method, setting):
         run = Run(task, method, setting, 0)
-        if "losses" not in run.measures and method.__name__ not in options.names:
+        if not run.peek(losses) and method.__name__ not in options.names:
             return math.nan
         found = run.measure(losses)
         if run.name not in rows:

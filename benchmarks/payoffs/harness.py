@@ -103,6 +103,10 @@ def affordable_steps(task, method, setting):
     return int(file.read_text())
 
 
+def _key(function, arguments):
+    return " ".join([function.__name__, *map(str, arguments)])
+
+
 class Run:
     """One method, setting and seed. It trains when a measure that is not on disk is asked for."""
 
@@ -143,13 +147,17 @@ class Run:
 
     def measure(self, function, *arguments):
         """Return `function(task, model, *arguments)`, which must leave the model as it is."""
-        key = " ".join([function.__name__, *map(str, arguments)])
+        key = _key(function, arguments)
         if key not in self.measures:
             model = self.model()
             torch.manual_seed(0)
             self.measures[key] = function(self.task, model, *arguments)
             self._save()
         return self.measures[key]
+
+    def peek(self, function, *arguments):
+        """Return the measure if it is on disk, and otherwise None."""
+        return self.measures.get(_key(function, arguments))
 
     def _save(self):
         partial = self.file.with_suffix(f".{os.getpid()}.partial")

@@ -66,10 +66,13 @@ def straight_through(task, base, lr, structure, start=0.0, decay=0.0):
     return training
 
 
+def _spared(task, model):
+    return sorted(dict(model.named_parameters()).keys() - task.weights(model).keys())
+
+
 def _prune(task, model, share):
     """Prune across the layers, and return the masks."""
-    weights = task.weights(model)
-    fw.prune(model, share, exclude=[name for name, _ in model.named_parameters() if name not in weights])
+    fw.prune(model, share, exclude=_spared(task, model))
     return [(each != 0).float() for each in as_rows(task, model)]
 
 
@@ -92,10 +95,10 @@ def gradual(task, base, lr, structure):
 def penalised(task, base, lr, structure, strength):
     """A growing ℓ1 penalty, then `prune` at the step by which `constrain` has got there, and retraining."""
     training, masks = DENSE[base](task, lr, 0.0), []
-    weights = as_rows(task, training.model)
+    weights, params = as_rows(task, training.model), task.weights(training.model).values()
 
     def penalise(progress):
-        for weight in () if masks else task.weights(training.model).values():
+        for weight in () if masks else params:
             weight.grad.add_(weight.detach().sign(), alpha=strength * progress)
 
     def mask(progress):
@@ -141,7 +144,5 @@ def parq(task, base, lr, structure, start):
 def thin(task, base, lr, structure):
     """Two thin layers in the place of each, from the start."""
     model = task.model()
-    spared = [name for name, _ in model.named_parameters() if name not in task.weights(model)]
-    return DENSE[base](
-        task, lr, model=fw.factorize(model, fw.parse_constraint(structure).rank, exclude=spared)
-    )
+    rank = fw.parse_constraint(structure).rank
+    return DENSE[base](task, lr, model=fw.factorize(model, rank, exclude=_spared(task, model)))

@@ -21,7 +21,7 @@ from structure_tasks import Code, Convolutions, Pretrained
 import torch_fw as fw
 
 SEEDS = 3
-OURS, DENSE = "`constrain`", "No structure"
+OURS, IN_A_BALL, DENSE = "`constrain`", "`constrain`, in a ball", "No structure"
 
 
 @dataclass
@@ -67,9 +67,7 @@ STUDIES = {
         "Orthogonal()",
         {
             OURS: way(certificates.constrained, "adamw", 0.004, scale=0.15),
-            "`constrain`, in a ball": way(
-                certificates.constrained, "adamw", 0.008, scale=0.15, kind="SpectralBall(1)"
-            ),
+            IN_A_BALL: way(certificates.constrained, "adamw", 0.008, scale=0.15, kind="SpectralBall(1)"),
             "PyTorch's `orthogonal`": way(certificates.parametrised, "adamw", 0.008, scale=0.15),
         },
     ),
@@ -103,7 +101,7 @@ class Runs:
         structure = (
             None if run.method in (ways.dense, ways.thin) else setting.get("kind", self.study.structure)
         )
-        if not ((self.trains and trains) or f"scores {structure}" in run.measures):
+        if not ((self.trains and trains) or run.peek(scores, structure)):
             return None
         fresh, found = not run.measures, run.measure(scores, structure)
         found = found | {key: run.measures[key] for key in ("steps", "seconds")}
@@ -124,7 +122,7 @@ class Runs:
 
     def lengthened(self, settings, shorts, most):
         """Return each way's long runs. They halve lr, and SR-STE's decay falls as our pull does."""
-        rivals = [name for name, each in shorts.items() if each and name != DENSE and OURS not in name]
+        rivals = [name for name, each in shorts.items() if each and name not in (OURS, IN_A_BALL, DENSE)]
         pair = [OURS, *sorted(rivals, key=lambda name: shorts[name]["validation"])[-1:]]
         dense = [(DENSE, 0)] * (DENSE in settings)
         first, *later = ([(name, seed) for name in pair] for seed in range(SEEDS))

@@ -47,7 +47,7 @@ class Runs:
 
     def loss(self, method, setting, split, seed=0):
         run = Run(self.task, method, setting, seed)
-        if "losses" not in run.measures:
+        if not run.peek(losses):
             if method.__name__ not in self.trained:
                 return math.nan
             run.measure(losses)

@@ -178,7 +178,7 @@ def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group,
         frozen = [each for each in taken if each[1].is_floating_point() and not each[1].requires_grad]
         if lazy := [name for name, param in frozen if is_lazy(param)]:
             warn(
-                f"{lazy[0]} is frozen and has no shape yet, so it will not train once it is thawed; "
+                f"frozen parameters with no shape yet will not train once thawed: {', '.join(lazy)}; "
                 "run the model once before building the optimizer"
             )
         frozen = [each for each in frozen if not is_lazy(each[1])]

@@ -128,5 +128,5 @@ def test_a_frozen_layer_without_a_shape_is_named():
     model = nn.Sequential(nn.LazyLinear(4), nn.Linear(4, 2))
     for param in model[0].parameters():
         param.requires_grad = False
-    with pytest.warns(UserWarning, match="0.weight is frozen and has no shape yet"):
+    with pytest.warns(UserWarning, match="will not train once thawed: 0.weight, 0.bias;"):
         fw.SpectralFW(model, rules={"1.weight": fw.L2Ball(9)})

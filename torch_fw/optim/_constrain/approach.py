@@ -100,13 +100,17 @@ class Approach:
                 if call.step > 1 or not _only_allocates(call.groups):
                     due += [(bucket, call) for bucket in plan(tasks, None)]
             for bucket, call in due:
-                untouched = None
-                if bucket.settings.hides:
-                    with self._scratch:
-                        untouched = _untouched(bucket, tensors := load_weights(bucket, self._scratch))
-                        if call.pulls:
-                            self._reveal(bucket, tensors, untouched)
-                self._started.append((bucket, call, untouched))
+                self._started.append((bucket, call, self._start(bucket, call)))
+
+    def _start(self, bucket: Bucket, call: Call) -> Tensor | None:
+        """Reveal z if the pull is due, and tell which weights are as the last step left them."""
+        if not bucket.settings.hides:
+            return None
+        with self._scratch:
+            untouched = _untouched(bucket, tensors := load_weights(bucket, self._scratch))
+            if call.pulls:
+                self._reveal(bucket, tensors, untouched)
+        return untouched
 
     def _tasks(self, groups: list[Group], last: bool) -> Iterator[Task]:
         """A parameter joins at its first gradient, since until then its optimizer wants its state empty."""

@@ -21,8 +21,8 @@ from ...constraints.text import to_text
 from .._state_dict import LIVE
 from .._step.check import has_values
 from .._step.settings import State
+from .._step.state import PACE_SCALARS
 from ..options import Group, constraint_of, flattened_by_deepspeed, own_key
-from .paces import SCALARS
 from .sets import RADIUS, VECTOR_UNIT
 
 
@@ -115,7 +115,9 @@ def stored(group: Group, states: dict[Any, State]) -> Group:
     read_stored(group := dict(group))
     own, members = Own(group), [states.get(key, {}) for key in group["params"]]
     scalars = [
-        [float(state[name]) for name in SCALARS] if "pace" in state and has_values(state["pace"]) else None
+        [float(state[name]) for name in PACE_SCALARS]
+        if "pace" in state and has_values(state["pace"])
+        else None
         for state in members
     ]
     own.chosen = own.chosen and repr(_scaled(own.unit or VECTOR_UNIT, own.chosen))
@@ -134,7 +136,7 @@ def restored(group: Group, live: Group, states: dict[Any, State]) -> Group:
         for key, values in zip(group["params"], own.notes.pop("scalars"), strict=False):
             if values and key in states:
                 scalars = torch.tensor(values, dtype=torch.float64, device="cpu")
-                states[key] = dict(zip(SCALARS, scalars, strict=True)) | states[key]
+                states[key] = dict(zip(PACE_SCALARS, scalars, strict=True)) | states[key]
         for index, options in enumerate(part["options"] for part in own.notes["parts"]):
             if options.get("constraint") == LIVE and index < len(parts):
                 options["constraint"] = parts[index]["options"].get("constraint", live["constraint"])

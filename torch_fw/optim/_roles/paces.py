@@ -19,9 +19,8 @@ from ... import layers
 from ...layers import shape_of
 from .._step.buckets import Bucket
 from .._step.load import Tensors
+from .._step.state import PACE_SCALARS
 from .sets import MANY_ROWS, matrix_step
-
-SCALARS = ("pace", "grad_square")  # in the state
 
 _MATRIX, _SMALLEST = 1.6, 0.2
 _SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
@@ -118,7 +117,7 @@ def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, float]) -> Tens
     for param, state in zip(bucket.params, bucket.states, strict=True):
         if bucket.step == 1 or "pace" not in state:
             state.update(pace=now.new_full((), paces.pop(id(param), 1.0)), grad_square=now.new_zeros(()))
-    kept = [state[name] for name in SCALARS for state in bucket.states]
+    kept = [state[name] for name in PACE_SCALARS for state in bucket.states]
     own, square = torch.stack(kept).chunk(2)
     square.lerp_(now.nan_to_num_(0.0, 0.0), 1 - _MEMORY)
     torch._foreach_copy_(kept[len(own) :], square.unbind())
