@@ -263,7 +263,7 @@ def test_building_reads_no_weights_and_a_step_no_frozen_ones():
     assert rows(optimizer)["1.linear1.weight"].constraint == before
     model[1].linear1.weight.requires_grad_()
     run(optimizer, 1)
-    assert model[1].linear1.weight.min() > 990  # its set has grown at its own first step
+    assert model[1].linear1.weight.min() > 900  # its set has grown at its own first step
     assert_inside(optimizer)
 
 

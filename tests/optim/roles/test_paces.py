@@ -35,7 +35,14 @@ def test_a_model_that_has_been_trained_takes_short_steps():
     assert trained[1].bias.abs().max() < 0.5 * fresh[1].bias.abs().min()
 
 
-def test_so_do_its_filters_but_not_its_head():
+def test_its_steps_go_with_the_size_of_its_weights():
+    small, large = linear(), linear()
+    small.weight.data += 0.05
+    large.weight.data = 3 * small.weight.data
+    assert first_step(large) / first_step(small) == pytest.approx(3, rel=0.05)
+
+
+def test_its_filters_take_short_steps_but_its_head_does_not():
     def steps(lift):
         torch.manual_seed(0)
         model = nn.ModuleDict({"patches": nn.Conv2d(3, 64, 4), "dense": linear(), "head": linear(64, 10)})

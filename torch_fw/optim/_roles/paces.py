@@ -100,14 +100,16 @@ def _pace(start: Start, youth: float) -> float:
     if role == "embedding":
         return youth * math.sqrt(min(_LARGEST_TABLE, max(_SMALLEST_TABLE, rms)))
     inputs = hint.inputs or math.prod(shape[1:])
-    size = min(1, rms * math.sqrt(3 * inputs))  # against PyTorch's own initialisation
+    whole = rms * math.sqrt(3 * inputs)  # against PyTorch's own initialisation
+    size = min(1, whole)
     if role == "head" and shape[0] > MANY_ROWS:
         return 1.0
     if role == "head":
         return max(1, size * min(inputs / _HEAD_WIDTH, _MOST_FOR_A_HEAD))
     if hint.share:  # while one of the two is zero, only that one moves their product
         return _MATRIX * hint.share * (1 if rms else 2)
-    return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5
+    grown = max(1, whole) ** ((1 - youth) / (1 - _SMALLEST))  # a large start counts only if training made it
+    return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5 * grown
 
 
 def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, float]) -> Tensor:
