@@ -288,5 +288,5 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder, Dino]
-SET_ASIDE = [NeoX, Thin, ShuffleNet, T5]
+CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder, Dino, T5]
+SET_ASIDE = [NeoX, Thin, ShuffleNet]

@@ -36,7 +36,6 @@ class Layout(NamedTuple):
     stacked: bool = False  # whether the first dimension counts matrices
     fan_in: float | None = None  # the inputs that reach one output, where the shape does not tell
     repeats: int = 1  # the pieces that each part lies in
-    tied: bool = False  # whether a head is an embedding too
 
 
 def read_parameter(name: str, param: Tensor, role: str | None = None) -> Layout:
@@ -67,8 +66,8 @@ def _layout(weight: Weight) -> Layout:
 
 
 def _coarse(layout: Layout) -> Layout:
-    """Take each expert for one map, parts to lie in runs, and a tied head for any other."""
-    return Layout("matrix", stacked=True) if layout.stacked else layout._replace(repeats=1, tied=False)
+    """Take each expert for one map, and parts to lie in runs."""
+    return Layout("matrix", stacked=True) if layout.stacked else layout._replace(repeats=1)
 
 
 def _in_block(model: nn.Module, path: str) -> bool:
@@ -141,5 +140,4 @@ def read_model(model: nn.Module, coarse: bool = False) -> dict[Tensor, Layout]:
 def _of_all(uses: list[Layout]) -> Layout:
     """Return the layout of the first use. But a layer that shares a table reads tokens out."""
     shared = ({"embedding", "matrix"}, {"embedding", "head"})
-    tied = any({uses[0].role, each.role} in shared for each in uses)
-    return Layout("head", tied=True) if tied else uses[0]
+    return Layout("head") if any({uses[0].role, each.role} in shared for each in uses) else uses[0]

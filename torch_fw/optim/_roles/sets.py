@@ -51,7 +51,7 @@ def _assignment(layout: Layout, shape: tuple[int, ...]) -> Assignment:
     elif layout.role == "matrix":
         unit = _matrix_set(layout, shape)
     else:
-        unit = _table_set(layout.role, shape, layout.tied)
+        unit = _table_set(layout.role, shape)
     return Assignment(layout.role, unit)
 
 
@@ -60,7 +60,7 @@ def _short(radius: float) -> float:
     return float(f"{radius:.3g}")
 
 
-def _table_set(role: str, shape: tuple[int, ...], tied: bool) -> Constraint:
+def _table_set(role: str, shape: tuple[int, ...]) -> Constraint:
     """Return the set of an embedding or a head, which have a row for each token or class."""
     dim = next((dim for dim, size in enumerate(shape[:-1]) if size > 1), 0) if role == "embedding" else 0
     width = math.prod(shape) // shape[dim]
@@ -69,16 +69,9 @@ def _table_set(role: str, shape: tuple[int, ...], tied: bool) -> Constraint:
         # Most tokens of a vocabulary are rare. With a bound of its own, a row would go on at full speed
         # along a gradient that it had long ago.
         return L2Ball(_short((head if role == "head" else _VOCABULARY) * math.sqrt(MANY_ROWS * width)))
-    if tied:  # its steps are as long as the box's, which do worse in a long run
-        return _spectral_ball(_short(head * math.sqrt(max(shape[dim], width))), min(shape[dim], width))
     if role == "head":
         return LinfBall(_short(head))
     return PerSlice(L2Ball(_short(_EMBEDDING * math.sqrt(width))), dim)
-
-
-def _spectral_ball(radius: float, side: int) -> Constraint:
-    """A single row or column has one singular value, its length."""
-    return L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
 
 
 def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
@@ -90,7 +83,8 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
     if len(shape) == 2 and inputs > outputs:
         scale *= min(math.sqrt(inputs / outputs), 2)  # a narrowing dense layer gains from longer steps
     radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
-    ball = _spectral_ball(radius, side)
+    # A single row or column has one singular value, its length.
+    ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
     return ball if layout.parts == 1 else Blocks(ball, layout.parts, layout.dim, layout.repeats)
 
 
