@@ -37,7 +37,7 @@ def load(split):
         cifar = datasets.CIFAR10 if args.classes == 10 else datasets.CIFAR100
         try:
             dataset = cifar("data", train=split == "train", transform=transform, download=True)
-        except OSError as error:
+        except (OSError, RuntimeError) as error:  # the second for a damaged file
             parser.error(f"CIFAR could not be downloaded ({error}); give --data a folder of pictures")
     if len(dataset.classes) > args.classes:
         parser.error(f"--classes is {args.classes}, but the data have {len(dataset.classes)}")

@@ -38,7 +38,7 @@ try:
         weights = models.EfficientNet_B0_Weights.IMAGENET1K_V1
         backbone, transform = models.efficientnet_b0(weights=weights), weights.transforms()
         backbone.classifier = nn.Identity()
-except OSError as error:
+except (OSError, RuntimeError) as error:
     parser.error(f"{args.backbone or 'EfficientNet-B0'} could not be downloaded ({error}); see --backbone")
 backbone.eval().to(device, memory_format=torch.channels_last)
 
@@ -52,7 +52,7 @@ def load(split):
         cifar = datasets.CIFAR10 if args.classes == 10 else datasets.CIFAR100
         try:
             dataset = cifar("data", train=split == "train", transform=transform, download=True)
-        except OSError as error:
+        except (OSError, RuntimeError) as error:  # the second for a damaged file
             parser.error(f"CIFAR could not be downloaded ({error}); give --data a folder of pictures")
     if len(dataset.classes) > args.classes:
         parser.error(f"--classes is {args.classes}, but the data have {len(dataset.classes)}")

@@ -182,8 +182,9 @@ def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
         ("efficientnet_transfer", torchvision.models, "efficientnet_b0"),
     ],
 )
-def test_a_script_says_what_it_could_not_download(name, module, source, example, monkeypatch, capsys):
-    monkeypatch.setattr(module, source, Mock(side_effect=URLError("no route")))
+@pytest.mark.parametrize("error", [URLError("no route"), RuntimeError("File not found or corrupted.")])
+def test_a_script_says_what_it_could_not_download(name, module, source, error, example, monkeypatch, capsys):
+    monkeypatch.setattr(module, source, Mock(side_effect=error))
     with pytest.raises(SystemExit, match="2"):
         example(name, "")
-    assert "could not be downloaded (<urlopen error no route>)" in capsys.readouterr().err
+    assert f"could not be downloaded ({error})" in capsys.readouterr().err
