@@ -7,9 +7,9 @@ nav:
       - constrain.md
       - structures.md
       - spectral.md
+      - optimizers.md
       - deploying.md
       - stacks.md
-      - ranks.md
       - own_pictures.md
       - cluster.md
       - solvers.md
@@ -17,7 +17,6 @@ nav:
       - qap.md
   - Reference:
       - api.md
-      - optimizers.md
       - sets.md
       - promise.md
       - recipes.md

@@ -15,8 +15,8 @@ from tests.deploy.families import FAMILIES
 from torch_fw.deploy._channels import tensors_in
 
 DOCS = (Path(__file__).parents[2] / "docs" / "deploying.md").read_text(encoding="utf-8")
-ROWS = re.findall(r"(?m)^\| ([^|]+) \| (?:transformers|timm|torchvision|peft) \| (.*) \|$", DOCS)
-TABLE = {family: cells.split(" | ") for family, cells in ROWS}
+ROWS = re.findall(r"(?m)^\| ([^|]+) \| (?:transformers|timm|torchvision|peft)[^|]* \| (.*) \|$", DOCS)
+TABLE = {family: cells.split(" | ") for families, cells in ROWS for family in families.split(", ")}
 
 
 def pruned(model, **options):
@@ -58,7 +58,7 @@ def attempt(cut, model, batch):
 
 
 def test_the_table_has_every_family():
-    assert list(TABLE) == list(FAMILIES)
+    assert sorted(TABLE) == sorted(FAMILIES)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
