@@ -83,28 +83,11 @@ TRIALS = {
 }
 
 
-def claim(recipe, radii, extra):
-    for radius in radii:
-        for name in ("dcfw", "frank_wolfe"):
-            overrides = [f"optimizer.name={name}", f"optimizer.constraint=LinfBall({radius})", *extra]
-            yield f"{recipe}/{name}-{radius}", recipe, overrides
-
-
-def short():
-    yield from claim("cifar10_cnn", (10, 1, 100), ["epochs=3"])
-    yield from claim("cifar100_cnn", (10,), ["epochs=3"])
-
-
-def in_turns(folder, epochs, stride, extra):
-    """Lengthen the four runs in turn, so that they can be compared wherever the study is stopped."""
-    for reached in range(stride, epochs + 1, stride):
-        for recipe in ("cifar10_cnn", "cifar100_cnn"):
-            for name, _, overrides in claim(recipe, (10,), [f"epochs={reached}", *extra]):
-                yield f"{folder}/{name}", recipe, overrides
-
-
 def long_small():
-    yield from in_turns("long_small", 50, 5, ["data.subset=10000", "data.image_size=16"])
+    """Train on small images, where DC-FW's test accuracy keeps swinging at a constant rate."""
+    for name in ("dcfw", "frank_wolfe"):
+        small = [f"optimizer.name={name}", "epochs=50", "data.subset=10000", "data.image_size=16"]
+        yield f"long_small/cifar10_cnn/{name}-10", "cifar10_cnn", small
 
 
 def tune():
@@ -142,7 +125,7 @@ def epochs_done(folder):
 
 
 def main():
-    stages = {stage.__name__: stage for stage in (short, long_small, tune, binding)}
+    stages = {stage.__name__: stage for stage in (long_small, tune, binding)}
     stages["final"] = lambda: final(arguments.out)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", nargs="+", choices=stages)
