@@ -96,6 +96,21 @@ def test_steps_are_long_where_gradients_agree(kind, trust):
     assert float((x.detach() - before).abs().mean()) / 0.5e-4 == pytest.approx(trust, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("pace", "step", "settled"), [(1, 1000, 1), (1, 4000, 0.5), (1, 10**6, 1 / 3), (0.1, 10**6, 0.1)]
+)
+def test_a_long_pace_falls_with_the_root_of_the_steps_to_a_third(pace, step, settled):
+    x = parameter(9, scale=0)
+    optimizer = fw.SpectralFW([x], momentum=0)
+    run(optimizer, 1)
+    state = optimizer.state[x]
+    state["step"].fill_(step - 1), state["pace"].fill_(pace)
+    state["grad_square"].fill_(9 * (1 - 0.999 ** (step - 1)))  # as after gradients of one, for a trust of 1
+    before, x.grad = x.detach().clone(), torch.ones(9)
+    optimizer.step()
+    assert (before - x.detach()).tolist() == pytest.approx([0.01 * settled] * 9, rel=1e-3)
+
+
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_a_gradient_whose_square_is_out_of_range_does_no_lasting_harm(size):
     optimizer = fw.SpectralFW([x := parameter(9, scale=0)], momentum=0)

@@ -1,7 +1,7 @@
 """How far each parameter steps, as a multiple of what its role does.
 
-Its *pace* is fixed at its first step, by how large it starts. Its *trust* changes with every step: it is 1
-when the gradients are pure noise, more when they agree, and less when they swing to and fro.
+Its *pace* is set at its first step, by how large it starts, and settles in a long run. Its *trust* changes
+with every step: it is 1 when the gradients are pure noise, more when they agree, and less when they swing.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ _MATRIX, _SMALLEST = 1.6, 0.2
 _SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
 _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
 _MEMORY, _MOST_TRUST = 0.999, 2.0
+_SHORT_RUN, _SETTLED = 1000, 1 / 3
 
 
 class Hint(NamedTuple):
@@ -112,6 +113,13 @@ def _pace(start: Start, youth: float) -> float:
     return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5 * grown
 
 
+def _settled(paces: Tensor, step: int) -> Tensor:
+    """Long steps get a run away from its start, and later add only noise. Short ones stay as they are."""
+    if step <= _SHORT_RUN:
+        return paces
+    return torch.maximum(paces * math.sqrt(_SHORT_RUN / step), paces.clamp(max=_SETTLED))
+
+
 def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, float]) -> Tensor:
     """Return pace times trust for each parameter. Those that have no pace yet take theirs from `paces`."""
     norms = torch.stack(torch._foreach_norm([*tensors.g, *(tensors.m or tensors.g)]))
@@ -126,4 +134,5 @@ def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, float]) -> Tens
     beta, step = bucket.settings.averaging.beta, bucket.step
     # Of pure noise, the average keeps (1 − β)/(1 + β) of the square.
     scale = (1 + beta) / (1 - beta) * (1 - _MEMORY**step) / (1 - beta**step) ** 2
-    return average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0).clamp_(max=_MOST_TRUST).mul_(own)
+    trust = average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0).clamp_(max=_MOST_TRUST)
+    return trust.mul_(_settled(own, step))
