@@ -1,6 +1,6 @@
 site_name: torch_fw
 nav:
-  - index.md
+  - Start: index.md
   - tutorial.md
   - ideas.md
   - How to:

@@ -71,7 +71,12 @@ class L1Ball(SparseVertices, NormBall):
 
 @dataclass(frozen=True, repr=False)
 class L2Ball(NormBall):
-    """‖x‖₂ ≤ radius. The oracle answers −radius·direction/‖direction‖₂."""
+    """‖x‖₂ ≤ radius. The oracle answers −radius·direction/‖direction‖₂.
+
+    Examples:
+        >>> fw.L2Ball(5).project(torch.tensor([6.0, 8.0]))
+        tensor([3., 4.])
+    """
 
     vertex_form = "sphere"
 

@@ -123,6 +123,10 @@ class Box(HoldsTensors, Entrywise):
 
     A bound may be infinite, as in `Box(1e-3, math.inf)`. Otherwise it has an oracle, which answers the
     midpoint where the direction is zero.
+
+    Examples:
+        >>> fw.Box(0, float("inf")).project(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
     """
 
     lower: float | Tensor
@@ -167,7 +171,12 @@ class NonNegative(Entrywise):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Masked(HoldsTensors, Entrywise):
-    """x is zero wherever `mask` is false: a triangle, a band, the edges of a graph. It broadcasts to x."""
+    """x is zero wherever `mask` is false: a triangle, a band, the edges of a graph. It broadcasts to x.
+
+    Examples:
+        >>> fw.Masked(torch.tensor([True, False])).project(torch.tensor([3.0, 4.0]))
+        tensor([3., 0.])
+    """
 
     at_origin = cone = smooth = True
     limits, _bounded = None, False

@@ -126,6 +126,10 @@ class PerSlice(_Wrapper):
     """Each slice along `dim` lies in `set` on its own.
 
     `PerSlice(L2Ball(c))` bounds every filter's norm, and `PerSlice(Simplex())` makes rows stochastic.
+
+    Examples:
+        >>> fw.PerSlice(fw.L2Ball(1)).project(torch.tensor([[0.0, 2.0], [0.5, 0.0]])).tolist()
+        [[0.0, 1.0], [0.5, 0.0]]
     """
 
     dim: int = option(0)

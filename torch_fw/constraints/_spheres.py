@@ -21,7 +21,12 @@ _MOST_ROUNDS = 5  # enough for singular values from 0.5 to 1.5, on sides up to 4
 
 @dataclass(frozen=True, repr=False)
 class UnitNorm(StackedSet):
-    """`x.norm(dim=dim)` is 1. `UnitNorm(0)` means the columns of a matrix, and `UnitNorm(1)` its rows."""
+    """`x.norm(dim=dim)` is 1. `UnitNorm(0)` means the columns of a matrix, and `UnitNorm(1)` its rows.
+
+    Examples:
+        >>> fw.UnitNorm(dim=1).project(torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
+    """
 
     convex, smooth = False, True
 
