@@ -33,7 +33,7 @@ def read(path):
 def run(recipe, method, radius, arguments):
     """Finish one run, and keep its curve even if it is stopped or diverges."""
     overrides, experiment = [f"optimizer.name={method}", f"optimizer.constraint=LinfBall({radius})"], recipe
-    overrides += ["channels_last=true", "optimizer.fused=true"] * arguments.quick
+    overrides += arguments.set
     if arguments.data:
         overrides.append(f"data.root={arguments.data}")
     if arguments.backbone and recipe.endswith("efficientnet"):
@@ -116,7 +116,7 @@ def main(words=None):
     parser.add_argument("--radii", nargs="+", type=int, choices=RADII, default=list(RADII))
     parser.add_argument("--data", help="holds cifar10 and cifar100 as class folders; default: download")
     parser.add_argument("--backbone", help="a timm name, to stand in for EfficientNet-B0")
-    parser.add_argument("--quick", action="store_true", help="channels_last and fused; needs a compiler")
+    parser.add_argument("--set", nargs="+", default=[], metavar="key=value", help="overrides for every run")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     parser.add_argument("--curves", type=Path, default=HERE / "cifar_curves")
     parser.add_argument("--figure", type=Path, default=HERE.parent / "docs" / "figures" / "cifar_paper.png")

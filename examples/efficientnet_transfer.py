@@ -39,7 +39,7 @@ try:
         backbone, transform = models.efficientnet_b0(weights=weights), weights.transforms()
         backbone.classifier = nn.Identity()
 except (OSError, RuntimeError) as error:
-    parser.error(f"{args.backbone or 'EfficientNet-B0'} could not be downloaded ({error}); see --backbone")
+    parser.error(f"{args.backbone or 'EfficientNet-B0'} could not be loaded ({error}); see --backbone")
 backbone.eval().to(device, memory_format=torch.channels_last)
 
 

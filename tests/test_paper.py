@@ -144,10 +144,6 @@ def test_the_slurm_file_starts_a_recipe_and_requeues_only_at_the_time_limit(stat
 
 def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
     main = runpy.run_path(str(ROOT / "benchmarks" / "cifar_paper.py"))["main"]
-    small = ["epochs=3", "data.image_size=4"]
-    monkeypatch.setitem(
-        main.__globals__, "load_config", lambda name, more=(): load_config(name, [*more, *small])
-    )
     steps, step = [], Loop.step
 
     def stepping(loop):
@@ -158,6 +154,7 @@ def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
 
     monkeypatch.setattr(Loop, "step", stepping)
     words = "cifar10_cnn --optimizers frank_wolfe --radii 10 --data photos --curves curves --figure a.png"
+    words += " --set epochs=3 data.image_size=4"
     with pytest.raises(SystemExit, match="step 2"):
         main(words.split())
     curve = Path("curves/cifar10_cnn-frank_wolfe-10.csv")
@@ -187,4 +184,10 @@ def test_a_script_says_what_it_could_not_download(name, module, source, error, e
     monkeypatch.setattr(module, source, Mock(side_effect=error))
     with pytest.raises(SystemExit, match="2"):
         example(name, "")
-    assert f"could not be downloaded ({error})" in capsys.readouterr().err
+    assert f"loaded ({error})" in capsys.readouterr().err
+
+
+def test_a_misspelt_backbone_is_not_blamed_on_the_download(example, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        example("efficientnet_transfer", "--backbone resnett18")
+    assert "resnett18 could not be loaded (Unknown model" in capsys.readouterr().err
