@@ -126,9 +126,14 @@ class Run:
     def _read(self):
         return json.loads(self.file.read_text()) if self.file.exists() else {}
 
+    def _steps(self):
+        """Later seeds take as many steps as the first did, so they may run on another machine."""
+        first = Run(self.task, self.method, self.setting, 0).measures
+        return first.get("steps") or affordable_steps(self.task, self.method, self.setting)
+
     def model(self):
         if self._model is None:
-            steps = affordable_steps(self.task, self.method, self.setting)
+            steps = self._steps()
             torch.manual_seed(self.seed)
             training = self.method(self.task, **self.setting)
             weights = self.folder / "weights.pt"

@@ -41,6 +41,17 @@ def test_a_study_resumes_without_training_again(study, tmp_path, monkeypatch):
     assert measure(0.5) == first > measure(0.999)
 
 
+def test_a_later_seed_takes_the_first_ones_steps_on_a_quicker_machine(study, tmp_path, monkeypatch):
+    (tmp_path / "shakespeare.txt").write_text("To be, or not to be. " * 600)
+    harness, steps = study("harness"), []
+    for speed, (lr, seed) in enumerate([(0.01, 0), (0.01, 1), (0.02, 0)], 2):
+        monkeypatch.setattr(harness, "affordable_steps", lambda *_, speed=speed: speed)
+        task = study("text").Text(tmp_path, tmp_path / str(speed), ledger=tmp_path / "ledger.json")
+        (run := harness.Run(task, study("methods").adamw, {"lr": lr}, seed)).model()
+        steps.append(run.measures["steps"])
+    assert steps == [2, 2, 4]
+
+
 def test_the_study_of_structures_resumes_from_its_ledger_alone(study, tmp_path, monkeypatch, capsys):
     (tmp_path / "shakespeare.txt").write_text("To be, or not to be. " * 600)
     structures, text = study("structures"), study("text").Text
