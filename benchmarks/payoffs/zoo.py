@@ -3,7 +3,7 @@
     python benchmarks/payoffs/zoo.py llama vit --data FOLDER [--only muon adamw]
 
 Every run's figures go to zoo.json, so the same command resumes. With no task, this prints the table.
-It needs `pip install transformers timm peft scikit-learn`, and downloads five pretrained models.
+It needs `pip install transformers timm peft scikit-learn`, and downloads six pretrained models.
 """
 
 import argparse

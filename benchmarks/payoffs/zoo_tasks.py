@@ -1,4 +1,4 @@
-"""Fourteen tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Sixteen tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -124,7 +124,7 @@ class Encoder(Pretrained):
 class _Pooled(nn.Module):
     def __init__(self, encoder, classes):
         super().__init__()
-        self.encoder, self.classifier = encoder, nn.Linear(encoder.config.d_model, classes)
+        self.encoder, self.classifier = encoder, nn.Linear(encoder.config.hidden_size, classes)
 
     def forward(self, tokens):
         return self.classifier(self.encoder(tokens).last_hidden_state.mean(1))
@@ -143,6 +143,19 @@ class T5(Encoder):
 
     def logits(self, model, tokens):
         return model(tokens)
+
+
+class SmolLM(T5):
+    """The same, with the first two blocks of SmolLM2, a Llama."""
+
+    name, rates, source = "smollm", (0.02, 0.01, 0.002), "HuggingFaceTB/SmolLM2-135M-Instruct"
+
+    def model(self):
+        from transformers import AutoModel
+
+        self.splits  # noqa: B018
+        cut = {"num_hidden_layers": 2, "use_cache": False, "dtype": torch.float32}
+        return _Pooled(AutoModel.from_pretrained(self.source, **cut), 10)
 
 
 class _Classifier(Images):
@@ -175,6 +188,15 @@ class ShuffleNet(_Classifier):
         from torchvision.models import shufflenet_v2_x0_5
 
         return shufflenet_v2_x0_5(num_classes=10)
+
+
+class ConvNeXt(_Classifier):
+    name, steps, rates, batch_size = "convnext", 500, (0.02, 0.004, 0.004), 64
+
+    def network(self):
+        from timm.models.convnext import ConvNeXt
+
+        return ConvNeXt(num_classes=10, depths=(1, 1, 1, 1), dims=(32, 48, 64, 96), kernel_sizes=3)
 
 
 class Vit(_Classifier):
@@ -289,4 +311,4 @@ class Table(Task):
 
 
 CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, ShuffleNet]
+SET_ASIDE = [NeoX, Thin, ShuffleNet, ConvNeXt, SmolLM]
