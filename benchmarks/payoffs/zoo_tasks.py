@@ -1,4 +1,4 @@
-"""Sixteen tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Twenty-one tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -199,6 +199,50 @@ class ConvNeXt(_Classifier):
         return ConvNeXt(num_classes=10, depths=(1, 1, 1, 1), dims=(32, 48, 64, 96), kernel_sizes=3)
 
 
+class FasterNet(_Classifier):
+    name, steps, rates, batch_size = "fasternet", 600, (0.04, 0.01, 0.008), 64
+
+    def network(self):
+        from timm.models.fasternet import FasterNet
+
+        return FasterNet(num_classes=10, embed_dim=24, depths=(1, 1, 1, 1), feature_dim=256, drop_path_rate=0)
+
+
+class MambaOut(_Classifier):
+    name, steps, rates, batch_size = "mambaout", 450, (0.02, 0.01, 0.004), 64
+
+    def network(self):
+        from timm.models.mambaout import MambaOut
+
+        return MambaOut(num_classes=10, depths=(1, 1, 1, 1), dims=(24, 32, 48, 64), kernel_size=3)
+
+
+class SqueezeNet(_Classifier):
+    name, steps, rates, batch_size = "squeezenet", 400, (0.02, 0.001, 0.001), 64
+
+    def network(self):
+        from torchvision.models import squeezenet1_1
+
+        return squeezenet1_1(num_classes=10)
+
+
+class Perceptron(_Classifier):
+    name, steps, rates, batch_size = "perceptron", 2500, (0.02, 0.004, 0.002), 64
+
+    def network(self):
+        return nn.Sequential(nn.AvgPool2d(2), nn.Flatten(), *_perceptron([768, 128, 128, 128, 10], nn.ReLU))
+
+
+class Swin(_Classifier):
+    name, steps, rates, batch_size = "swin", 400, (0.01, 0.003, 0.002), 64
+
+    def network(self):
+        from timm.models.swin_transformer import SwinTransformer
+
+        sizes = {"embed_dim": 32, "depths": (2, 2), "num_heads": (1, 2), "window_size": 4, "mlp_ratio": 2}
+        return SwinTransformer(32, num_classes=10, drop_path_rate=0, **sizes)
+
+
 class Vit(_Classifier):
     name, steps, rates, batch_size = "vit", 650, (0.01, 0.003, 0.002), 64
 
@@ -310,5 +354,6 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, Vit, Physics, Table, TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, ShuffleNet, ConvNeXt, SmolLM]
+CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, Vit, Perceptron, Physics, Table]
+CHOSEN_ON += [TunedResNet, Lora, Encoder, Dino, T5]
+SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, MambaOut, SqueezeNet, SmolLM]

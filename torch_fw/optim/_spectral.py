@@ -14,7 +14,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from ..constraints import Constraint, L2Ball, SpectralBall
 from ..constraints.adapter import as_stacked
 from ._ranks.layout import local
-from ._roles import paces
+from ._roles import hints, paces
 from ._roles import sets as roles
 from ._roles.groups import (
     Notes,
@@ -74,7 +74,7 @@ class SpectralFW(FrankWolfeStep):
     _optional: Any = ()
     _assigned: Mapping[Tensor, roles.Assignment] = {}
     _coarse: Mapping[Tensor, roles.Assignment] = {}
-    _hints: dict[str, paces.Hint] = {}  # noqa: RUF012 (replaced, never changed)
+    _hints: dict[str, hints.Hint] = {}  # noqa: RUF012 (replaced, never changed)
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class SpectralFW(FrankWolfeStep):
         if isinstance(params, nn.Module):
             self._assigned = WeakTensorKeyDictionary(roles.assign_model(params))
             self._coarse = WeakTensorKeyDictionary(roles.assign_model(params, coarse=True))
-            self._hints = paces.hints_of_model(params)
+            self._hints = hints.hints_of_model(params)
             named = [
                 each
                 for each in params.named_parameters()
@@ -144,7 +144,7 @@ class SpectralFW(FrankWolfeStep):
         super().add_param_group(given)
         group = self.param_groups.pop()
         names = group.get("param_names") or [""] * len(group["params"])
-        self._hints = paces.hints_of_names(zip(names, group["params"], strict=True)) | self._hints
+        self._hints = hints.hints_of_names(zip(names, group["params"], strict=True)) | self._hints
         alike: dict[Any, list[tuple[str, Tensor]]] = {}
         for name, param in zip(names, group["params"], strict=True):
             # How a set of the user's compares with the role's depends on the shape.
@@ -198,6 +198,9 @@ class SpectralFW(FrankWolfeStep):
         known = (self._assigned if among is None else among).get(param)
         return known if known and role in (None, known.role) else roles.assign(name, param, role)
 
+    def _hint(self, name: str) -> hints.Hint:
+        return self._hints.get(name, hints.Hint())
+
     def _choose(self, group: Group, name: str, param: Tensor) -> Group:
         """Give a group its role, its `unit`, and a set if it has none."""
         role, unit = self._assign(name, param, group["role"])
@@ -206,7 +209,8 @@ class SpectralFW(FrankWolfeStep):
         own = Own(group)
         own.unit, own.chosen = unit, None
         if ours:
-            usual = roles.VECTOR_RADIUS if role == "vector" else roles.RADIUS
+            bare = self._hint(name).network == "bare"
+            usual = roles.VECTOR_RADIUS if role == "vector" else roles.BARE_RADIUS if bare else roles.RADIUS
             scale(group, usual if group["radius"] is None else group["radius"] / roles.MATRIX_STEP)
         if is_lazy(param):
             own.unit = None  # it passes for a vector until it has a shape
@@ -254,17 +258,17 @@ class SpectralFW(FrankWolfeStep):
     def _find_paces(self, starting: list[tuple[Group, list[Tensor]]]) -> None:
         sized = [(group, params) for group, params in starting if group["role"] != "vector"]
         norms = self._measure([(group, params, L2Ball(1)) for group, params in sized])
-        dense = [
-            (g, [param for param in params if param.ndim == 2])
-            for g, params in sized
-            if g["role"] == "matrix"
-        ]
-        tops = self._measure([(group, params, SpectralBall(1, steps=5)) for group, params in dense])
+        names = {param: name for group, _ in starting for param, name in names_of(group).items()}
+
+        def may_be_noise(param: Tensor) -> bool:
+            return param.ndim == 2 or (param.ndim > 2 and self._hint(names[param]).network is not None)
+
+        matrices = [(g, list(filter(may_be_noise, params))) for g, params in sized if g["role"] == "matrix"]
+        tops = self._measure([(group, params, SpectralBall(1, steps=5)) for group, params in matrices])
         starts = {}
         for group, params in starting:
-            names = names_of(group)
             for param in params:
-                hint = self._hints.get(names[param], paces.Hint())
+                hint = self._hint(names[param])
                 rms = norms.get(id(param), 0) / max(1, param.numel()) ** 0.5
                 starts[id(param)] = paces.Start(group["role"], param.shape, hint, rms, tops.get(id(param), 0))
         self._paces.update(zip(starts, paces.paces_of(list(starts.values())), strict=True))

@@ -9,11 +9,11 @@ from tests.optim.helpers import parameter, run
 from torch_fw.constraints._polar import polar_factor
 
 
-def first_step(model, weight=lambda model: next(model.parameters())):
-    """Return the spectral norm of the change in a weight."""
+def first_step(model, weight=lambda model: next(model.parameters()), beside=lambda: nn.Embedding(2, 2)):
+    """Return the spectral norm of the change in a weight. A table `beside` it makes a language model."""
     before = weight(model).detach().clone()
-    run(fw.SpectralFW(nn.Sequential(model, nn.ReLU(), nn.Linear(1, 1)), 1e-3), 1)
-    return float(torch.linalg.matrix_norm(weight(model).detach() - before, 2))
+    run(fw.SpectralFW(nn.Sequential(model, beside(), nn.Linear(1, 1)), 1e-3), 1)
+    return float(torch.linalg.matrix_norm((weight(model).detach() - before).flatten(1), 2))
 
 
 def linear(inputs=64, outputs=64, scale=1.0):
@@ -26,6 +26,72 @@ def linear(inputs=64, outputs=64, scale=1.0):
 @pytest.mark.parametrize(("scale", "ratio"), [(0.25, 1 / 8), (1e-6, 0.2**1.5), (0, 1), (2.5, 1)])
 def test_a_matrix_that_starts_small_takes_short_steps(scale, ratio):
     assert first_step(linear(scale=scale)) / first_step(linear()) == pytest.approx(ratio, rel=0.05)
+
+
+class Attention(nn.Identity):
+    pass
+
+
+class Normalize(nn.Identity):
+    """Scales the pictures, and frees no layer's scale."""
+
+
+@pytest.mark.parametrize(
+    ("beside", "ratio"),
+    [
+        (lambda: nn.LayerNorm(64), 1),
+        (lambda: nn.GroupNorm(1, 64, affine=False), 1),
+        (lambda: nn.BatchNorm1d(64), 1 / 8),
+        (nn.Flatten, 0.4),
+        (Normalize, 0.4),
+        (Attention, 1 / 8),
+        (lambda: nn.ModuleDict({"to_qkv": linear()}), 1 / 8),
+        (lambda: nn.MultiheadAttention(8, 2).requires_grad_(False), 1 / 8),
+        (lambda: nn.GRU(8, 8), 1 / 8),
+    ],
+)
+def test_but_not_in_a_perceptron(beside, ratio):
+    found = first_step(linear(scale=0.25), beside=beside) / first_step(linear())
+    assert found == pytest.approx(ratio, rel=0.05)
+
+
+@pytest.mark.parametrize("groups", [1, 32])
+def test_nor_does_a_small_filter_unless_it_has_been_trained(groups):
+    def step(scale, lift=0):
+        torch.manual_seed(0)
+        layer = nn.Conv2d(32, 32, 3, groups=groups)
+        layer.weight.data.add_(lift * layer.weight.data.std()).mul_(scale)
+        return first_step(layer, beside=lambda: nn.GroupNorm(1, 32))
+
+    assert step(0.1) == pytest.approx(step(1), rel=0.05)
+    assert step(0.1, lift=1) == pytest.approx(0.2**1.5 * step(1), rel=0.05)
+
+
+def test_small_weights_under_relus_with_no_normalisation_learn():
+    torch.manual_seed(0)
+    model = nn.Sequential(*(part for _ in range(4) for part in (nn.Linear(32, 32), nn.ReLU())))[:-1]
+    for layer in model[::2]:
+        nn.init.normal_(layer.weight, std=0.01), nn.init.zeros_(layer.bias)
+    optimizer = fw.SpectralFW(model)
+    for inputs in 0.25 * torch.randn(150, 64, 32):
+        optimizer.zero_grad()
+        (loss := nn.functional.cross_entropy(model(inputs), inputs[:, :4].argmax(1))).backward()
+        optimizer.step()
+    assert loss < 0.5  # a guess gives ln 4
+
+
+@pytest.mark.parametrize(("layers", "head", "bias"), [(1, 1, 1), (2, 0.5, 0.1)])
+def test_with_no_normalisation_the_head_and_biases_are_slow_but_for_a_single_layer(layers, head, bias):
+    model = nn.Sequential(*(nn.Linear(16, 16) for _ in range(layers)))
+    run(optimizer := fw.SpectralFW(model), 1)
+    paces = [float(optimizer.state[param]["pace"]) for param in model[-1].parameters()]
+    assert paces == pytest.approx([head, bias])
+
+
+@pytest.mark.parametrize(("between", "radius"), [(nn.ReLU(), 30), (nn.LayerNorm(64), 60)])
+def test_with_no_normalisation_the_sets_are_half_as_wide(between, radius):
+    optimizer = fw.SpectralFW(nn.Sequential(linear(), between, linear(64, 2)))
+    assert optimizer.param_groups[0]["constraint"].radius == radius
 
 
 def test_a_model_that_has_been_trained_takes_short_steps():
@@ -46,6 +112,7 @@ def test_its_filters_take_short_steps_but_its_head_does_not():
     def steps(lift):
         torch.manual_seed(0)
         model = nn.ModuleDict({"patches": nn.Conv2d(3, 64, 4), "dense": linear(), "head": linear(64, 10)})
+        model.table = nn.Embedding(2, 2)
         model.dense.weight.data += lift
         weights = [model.patches.weight, model.head.weight]
         before = [each.detach().clone() for each in weights]
@@ -70,15 +137,17 @@ def test_a_transposed_weight_is_measured_by_its_inputs():
     assert first_step(transposed) == pytest.approx(first_step(linear(128, 32)), rel=0.15)
 
 
-def test_the_product_of_two_thin_layers_steps_about_as_far_as_a_matrix():
+@pytest.mark.parametrize("beside", [lambda: nn.Embedding(2, 2), nn.ReLU])
+def test_the_product_of_two_thin_layers_steps_about_as_far_as_a_matrix(beside):
     thin = fw.factorize(nn.Sequential(linear(256, 256)), rank=8)[0]
-    ratio = first_step(thin, lambda pair: pair[1].weight @ pair[0].weight) / first_step(linear(256, 256))
-    assert 0.5 < ratio < 1.5
+    product = first_step(thin, lambda pair: pair[1].weight @ pair[0].weight, beside)
+    assert 0.5 < product / first_step(linear(256, 256), beside=beside) < 1.5
 
 
 @pytest.mark.parametrize("given", [lambda model: model, lambda model: model.named_parameters()])
 def test_so_does_that_of_lora(given):
     pair = nn.ModuleDict({"lora_A": linear(1024, 8), "lora_B": linear(8, 1024, 0), "head": nn.Linear(1, 1)})
+    pair.table = nn.Embedding(2, 2)
     run(fw.SpectralFW(given(pair), 1e-3), 1)
     step = float(torch.linalg.matrix_norm((pair.lora_B.weight @ pair.lora_A.weight).detach(), 2))
     assert 0.4 < step / first_step(linear(256, 256)) < 1.5

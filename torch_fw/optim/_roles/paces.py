@@ -8,68 +8,24 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Iterable
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ... import layers
-from ...layers import shape_of
 from .._step.buckets import Bucket
 from .._step.load import Tensors
 from .._step.state import PACE_SCALARS
-from .sets import MANY_ROWS, matrix_step
+from .hints import Hint
+from .sets import MANY_ROWS
 
-_MATRIX, _SMALLEST = 1.6, 0.2
+_MATRIX, _SMALLEST, _NOISE = 1.6, 0.2, 0.9
 _SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
 _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
+#: With no normalisation, the layers' scales multiply, and a bias that outruns its inputs kills a ReLU.
+_MOST_IF_BARE = {"matrix": 0.64, "head": 0.5, "vector": 0.1}
 _MEMORY, _MOST_TRUST = 0.999, 2.0
 _SHORT_RUN, _SETTLED = 1000, 1 / 3
-
-
-class Hint(NamedTuple):
-    """What a parameter's own shape does not tell."""
-
-    inputs: int | None = None
-    share: float | None = None  # for one of two thin layers: the step of their product over its own
-
-
-def hints_of_model(model: nn.Module) -> dict[str, Hint]:
-    """Return hints by name, for weights that are stored in another order and for thin layers in a row."""
-    names: dict[Any, str] = {param: name for name, param in model.named_parameters()}
-    found = {
-        names[each.param]: Hint(each.param.shape[each.input_dim])
-        for each in layers.read_weights(model)
-        if each.kind in ("linear", "experts") and each.param in names
-    }
-    for series in (module for module in model.modules() if isinstance(module, nn.Sequential)):
-        for pair in pairwise(series):
-            plain = [each for each in pair if layers.is_layer(each) and getattr(each, "groups", 1) == 1]
-            weights: list[Any] = [
-                each._parameters.get("weight") for each in plain if not layers.is_conv1d(each)
-            ]
-            if len(weights) == 2 and all(each in names for each in weights):
-                found |= _pair(*((names[each], each) for each in weights))
-    return found | hints_of_names(model.named_parameters())
-
-
-def hints_of_names(named: Iterable[tuple[str, Tensor]]) -> dict[str, Hint]:
-    """Return hints for the pairs of LoRA."""
-    params, found = dict(named), dict[str, Hint]()
-    for name in params:
-        if "lora_A" in name and (second := name.replace("lora_A", "lora_B")) in params:
-            found |= _pair((name, params[name]), (second, params[second]))
-    return found
-
-
-def _pair(first: tuple[str, Tensor], second: tuple[str, Tensor]) -> dict[str, Hint]:
-    a, b = shape_of(first[1]), shape_of(second[1])
-    if min(len(a), len(b)) < 2 or not 0 < a[0] == math.prod(b[1:]) < min(b[0], math.prod(a[1:])):
-        return {}
-    whole = matrix_step((b[0], *a[1:]))
-    return {name: Hint(share=whole / matrix_step(shape)) for name, shape in ((first[0], a), (second[0], b))}
 
 
 class Start(NamedTuple):
@@ -79,19 +35,34 @@ class Start(NamedTuple):
     shape: tuple[int, ...]
     hint: Hint
     rms: float  # of its entries
-    top: float  # its spectral norm, or 0 if it is no dense matrix
+    top: float  # its spectral norm as (out, everything else), or 0 if that has not been measured
+
+    def likeness_to_noise(self) -> float:
+        """Return 1 for noise. Training lifts a few singular values above the largest that noise has."""
+        if not 0 < self.top < math.inf:
+            return 1.0
+        return min(1, 1.1 * self.rms * (self.shape[0] ** 0.5 + math.prod(self.shape[1:]) ** 0.5) / self.top)
 
     def fresh(self) -> float:
-        """Return 1 for noise. Training lifts a few singular values above the largest that noise has."""
-        known = 0 < self.top < math.inf
-        return min(1, 1.1 * self.rms * sum(map(math.sqrt, self.shape)) / self.top) if known else 1.0
+        """A filter passes for fresh, since trained convolutions bear long steps."""
+        return self.likeness_to_noise() if len(self.shape) == 2 else 1.0
+
+    def share(self) -> float:
+        """While one of two thin layers is zero, only that one moves their product."""
+        return self.hint.share * (1 if self.rms else 2) if self.hint.share else 1.0
 
 
 def paces_of(starts: list[Start]) -> list[float]:
     """Return the paces of parameters that start together. All but the head go by the matrices' age."""
-    fresh = [each.fresh() for each in starts if each.top and not each.hint.share]
+    fresh = [each.fresh() for each in starts if each.top and len(each.shape) == 2 and not each.hint.share]
     youth = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
-    return [_pace(each, youth) * (1 if each.role == "head" else youth) for each in starts]
+    return [min(_pace(each, youth) * (1 if each.role == "head" else youth), _most(each)) for each in starts]
+
+
+def _most(start: Start) -> float:
+    if start.hint.network != "bare":
+        return math.inf
+    return _MOST_IF_BARE.get(start.role, math.inf) * start.share()
 
 
 def _pace(start: Start, youth: float) -> float:
@@ -107,8 +78,10 @@ def _pace(start: Start, youth: float) -> float:
         return 1.0
     if role == "head":
         return max(1, size * min(inputs / _HEAD_WIDTH, _MOST_FOR_A_HEAD))
-    if hint.share:  # while one of the two is zero, only that one moves their product
-        return _MATRIX * hint.share * (1 if rms else 2)
+    if hint.share:
+        return _MATRIX * start.share()
+    if hint.network and start.likeness_to_noise() > _NOISE:
+        size = 1  # short steps would leave such a network's small weights behind its biases
     grown = max(1, whole) ** ((1 - youth) / (1 - _SMALLEST))  # a large start counts only if training made it
     return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5 * grown
 

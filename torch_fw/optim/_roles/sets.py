@@ -15,6 +15,8 @@ MOMENTUM = 0.85
 
 #: A step is x ← (1 − lr/RADIUS)·x + lr·unit.lmo(m), which stays in `unit` scaled by RADIUS.
 RADIUS = 20.0
+#: With no normalisation, large weights make large outputs, so a wider set lets a perceptron overfit.
+BARE_RADIUS = 10.0
 #: Sign steps barely resist shrinking where gradients are noisy, so gains in a narrower box stay too small.
 VECTOR_RADIUS = 200.0
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
