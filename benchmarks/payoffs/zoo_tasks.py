@@ -1,4 +1,4 @@
-"""Twenty-one tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Twenty-two tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -217,6 +217,15 @@ class MambaOut(_Classifier):
         return MambaOut(num_classes=10, depths=(1, 1, 1, 1), dims=(24, 32, 48, 64), kernel_size=3)
 
 
+class FocalNet(_Classifier):
+    name, steps, rates, batch_size = "focalnet", 400, (0.02, 0.01, 0.002), 64
+
+    def network(self):
+        from timm.models.focalnet import FocalNet
+
+        return FocalNet(num_classes=10, embed_dim=24, depths=(1, 1, 1), drop_path_rate=0)
+
+
 class SqueezeNet(_Classifier):
     name, steps, rates, batch_size = "squeezenet", 400, (0.02, 0.001, 0.001), 64
 
@@ -354,6 +363,6 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, Vit, Perceptron, Physics, Table]
+CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, Vit, Perceptron, Physics, Table]
 CHOSEN_ON += [TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, MambaOut, SqueezeNet, SmolLM]
+SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, FocalNet, SqueezeNet, SmolLM]

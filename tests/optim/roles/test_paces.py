@@ -39,8 +39,8 @@ class Normalize(nn.Identity):
 @pytest.mark.parametrize(
     ("beside", "ratio"),
     [
-        (lambda: nn.LayerNorm(64), 1),
-        (lambda: nn.GroupNorm(1, 64, affine=False), 1),
+        (lambda: nn.LayerNorm(64), 0.5),
+        (lambda: nn.GroupNorm(1, 64, affine=False), 0.5),
         (lambda: nn.BatchNorm1d(64), 1 / 8),
         (nn.Flatten, 0.4),
         (Normalize, 0.4),
@@ -64,7 +64,7 @@ def test_nor_does_a_small_filter_unless_it_has_been_trained(groups):
         return first_step(layer, beside=lambda: nn.GroupNorm(1, 32))
 
     assert step(0.1) == pytest.approx(step(1), rel=0.05)
-    assert step(0.1, lift=1) == pytest.approx(0.2**1.5 * step(1), rel=0.05)
+    assert step(0.1, lift=1) == pytest.approx(2 * 0.2**1.5 * step(1), rel=0.05)
 
 
 def test_small_weights_under_relus_with_no_normalisation_learn():

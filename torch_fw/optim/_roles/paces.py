@@ -16,14 +16,17 @@ from torch import Tensor
 from .._step.buckets import Bucket
 from .._step.load import Tensors
 from .._step.state import PACE_SCALARS
-from .hints import Hint
+from .hints import Hint, Network
 from .sets import MANY_ROWS
 
 _MATRIX, _SMALLEST, _NOISE = 1.6, 0.2, 0.9
 _SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
 _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
 #: With no normalisation, the layers' scales multiply, and a bias that outruns its inputs kills a ReLU.
-_MOST_IF_BARE = {"matrix": 0.64, "head": 0.5, "vector": 0.1}
+_MOST: dict[Network | None, dict[str, float]] = {
+    "normalised": {"matrix": 0.8, "head": 0.5, "vector": 0.5},
+    "bare": {"matrix": 0.64, "head": 0.5, "vector": 0.1},
+}
 _MEMORY, _MOST_TRUST = 0.999, 2.0
 _SHORT_RUN, _SETTLED = 1000, 1 / 3
 
@@ -60,9 +63,7 @@ def paces_of(starts: list[Start]) -> list[float]:
 
 
 def _most(start: Start) -> float:
-    if start.hint.network != "bare":
-        return math.inf
-    return _MOST_IF_BARE.get(start.role, math.inf) * start.share()
+    return _MOST.get(start.hint.network, {}).get(start.role, math.inf) * start.share()
 
 
 def _pace(start: Start, youth: float) -> float:
