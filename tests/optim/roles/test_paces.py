@@ -153,6 +153,15 @@ def test_so_does_that_of_lora(given):
     assert 0.4 < step / first_step(linear(256, 256)) < 1.5
 
 
+def test_with_no_normalisation_lora_slows_down_as_a_matrix_does():
+    def paces(beside):
+        pair = nn.ModuleDict({"lora_A": linear(64, 8), "lora_B": linear(8, 64, 0), "beside": beside})
+        run(optimizer := fw.SpectralFW(pair), 1)
+        return torch.stack([optimizer.state[pair[name].weight]["pace"] for name in ("lora_A", "lora_B")])
+
+    assert (paces(nn.ReLU()) / paces(nn.Embedding(2, 2))).tolist() == pytest.approx([0.4, 0.4])
+
+
 @pytest.mark.parametrize(("kind", "trust"), [("noise", 1), ("steady", 2), ("swinging", 0.285)])
 def test_steps_are_long_where_gradients_agree(kind, trust):
     x, generator = parameter(4000, scale=0), torch.Generator().manual_seed(0)

@@ -22,6 +22,7 @@ from .sets import MANY_ROWS
 _MATRIX, _SMALLEST, _NOISE = 1.6, 0.2, 0.9
 _SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
 _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
+#: The most pace, by network and role. Small weights count as full size there, and the full pace overshoots.
 #: With no normalisation, the layers' scales multiply, and a bias that outruns its inputs kills a ReLU.
 _MOST: dict[Network | None, dict[str, float]] = {
     "normalised": {"matrix": 0.8, "head": 0.5, "vector": 0.5},
