@@ -242,6 +242,22 @@ def test_equal_shapes_share_their_products_and_nothing_is_factorised_or_read(mon
     assert counts[0] == counts[1] > 0
 
 
+def test_unlike_sets_step_together_as_they_would_apart(monkeypatch):
+    def trained():
+        torch.manual_seed(0)
+        depthwise = [nn.Conv2d(n, n, 3, groups=n, bias=False) for n in (4, 6)]
+        model = nn.Sequential(nn.Embedding(9, 4), *depthwise, nn.Linear(6, 9), nn.Linear(9, 2))
+        ends = run(optimizer := fw.SpectralFW(model), 4)
+        return ends, [row.gap for row in fw.report(optimizer)], len(optimizer._memory.records)
+
+    monkeypatch.setattr("torch_fw.optim._step.feasibility._MOVES_BETWEEN_TRIMS", 2)
+    *together, buckets = trained()
+    monkeypatch.setattr("torch_fw.optim._step.plan._mixes", lambda task: False)
+    *apart, more = trained()
+    torch.testing.assert_close(together, apart)
+    assert (buckets, more) == (3, 6)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("shape", [(40, 40), (3, 70), (70, 3), (1, 1)])
 def test_the_norm_from_products_matches_an_svd(shape, dtype):

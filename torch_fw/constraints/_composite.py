@@ -227,8 +227,14 @@ class Blocks(_Wrapper):
         except ValueError as error:
             raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
 
+    def _in_a_row(self, stack: Tensor) -> bool:
+        """Tell whether equal blocks follow each other in memory, so that one view has them all."""
+        return isinstance(self.parts, int) and self.repeats == 1 and self.dim % (stack.ndim - 1) == 0
+
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         dim, runs = self.dim % (stack.ndim - 1) + 1, self._runs(stack.shape[1:])
+        if self._in_a_row(stack):
+            return [(as_stacked(self.set), stack.contiguous().view(len(stack) * runs[0][0], *runs[0][1]))]
         sizes = [count * block[self.dim] // self.repeats for count, block in runs]
         pieces = stack.unflatten(dim, (self.repeats, sum(sizes))).split(sizes, dim + 1)
         blocks = [
@@ -238,6 +244,8 @@ class Blocks(_Wrapper):
         return [(as_stacked(self.set), each.flatten(0, 1).contiguous()) for each in blocks]
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        if self._in_a_row(like):
+            return parts[0].contiguous().view(like.shape)
         dim = self.dim % (like.ndim - 1) + 1
         pieces = [
             part.unflatten(dim + 1, (self.repeats, -1)).movedim(1, dim + 1).flatten(dim + 1, dim + 2)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ _LONGEST_GRAM_RUN = 5  # each step magnifies the rounding in a Gram matrix almos
 _BFLOAT16_MARGIN = 0.98
 _BFLOAT16_SIDE = 256  # on a CPU, converting smaller matrices costs more than it saves
 _PANEL = 128
+_CUBIC = 0.37
 
 
 @functools.cache
@@ -53,15 +55,18 @@ def _prefers_bfloat16(x: Tensor) -> bool:
     return x.dtype == torch.float32 and large and _has_quick_bfloat16(x.device)
 
 
-def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """Return a product that is known to be symmetric. A CPU computes one triangle of a large one."""
-    side = left.shape[1]
+def _symmetric_product(left: Tensor, right: Tensor, step: Step | None = None) -> Tensor:
+    """Return left·right, or a·left + b·left·right, which is known to be symmetric.
+
+    A CPU computes one triangle of a large one.
+    """
+    side, (a, b) = left.shape[1], step or (0, 1)
     if side < 3 * _PANEL or left.dtype == torch.bfloat16 or not tuned_for_cpu(left.device):
-        return torch.bmm(left, right)
-    product = left.new_empty(len(left), side, side)
+        return torch.baddbmm(left, left, right, beta=a, alpha=b) if step else torch.bmm(left, right)
+    product = left.clone() if step else left.new_empty(len(left), side, side)
     for start in range(0, side, _PANEL):
         end = start + _PANEL
-        product[:, start:end, start:].baddbmm_(left[:, start:end], right[:, :, start:], beta=0)
+        product[:, start:end, start:].baddbmm_(left[:, start:end], right[:, :, start:], beta=a, alpha=b)
         product[:, end:, start:end] = product[:, start:end, end:].mT
     return product
 
@@ -78,14 +83,11 @@ def in_order(small: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _combined(gram: Tensor, steps: Sequence[Step]) -> Tensor:
     """Return the small matrix whose product with X takes all these steps at once."""
-    product = None
-    for count, (a, b) in enumerate(steps, 1):
-        factor = gram * b
-        factor.diagonal(dim1=1, dim2=2).add_(a)
-        product = factor if product is None else torch.bmm(factor, product)
-        if count < len(steps):
-            gram = _symmetric_product(_symmetric_product(factor, gram), factor)
-    assert product is not None
+    product = gram * steps[0][1]
+    product.diagonal(dim1=1, dim2=2).add_(steps[0][0])
+    for before, (a, b) in pairwise(steps):
+        gram = _symmetric_product(_symmetric_product(gram, gram, before), gram, before)
+        product = torch.baddbmm(product, gram, product, beta=a, alpha=b)
     return product
 
 
@@ -117,32 +119,33 @@ def polar_factor(
     bound = torch.linalg.vector_norm(gram, dim=(1, 2), keepdim=True, dtype=direction.dtype)
     bound.mul_(1.04 if low else 1.01).clamp_(min=1)
     gram.div_(bound)
-    root = bound.rsqrt_()
-    strong = torch.baddbmm(x, *in_order(gram, x), alpha=-0.37) if balanced else None
-    answer = _iterate(x, gram, root, 1 if low else scale, count, tol)
-    if strong is not None:
-        answer.addcmul_(strong, root, value=-1 if low else -scale)
-    return answer * root.fill_(scale) if low else answer  # one pass, which also widens
-
-
-def _iterate(x: Tensor, gram: Tensor, root: Tensor, scale: float, count: int | None, tol: float) -> Tensor:
-    """Take the steps from `root`·x, whose Gram matrix is given. x may be overwritten."""
-    low = x.dtype == torch.bfloat16
-    steps = _schedule(count, tol, _BFLOAT16_MARGIN if low else 1.0)
-    # Away from square it is cheaper to work on the Gram matrix alone. That magnifies its rounding by the
-    # squared growth, so the answer shrinks by as much to stay inside.
-    run = steps[:_LONGEST_GRAM_RUN] if count else steps
-    rounding = 8 * torch.finfo(x.dtype).eps * math.prod(a for a, _ in run) ** 2
-    if not low and 2 * max(x.shape[1:]) > 3 * min(x.shape[1:]) and (count or rounding < tol / 4):
-        steps = steps[len(run) :]
-        shrink = root * ((1 - rounding) * (1 if steps else scale))
-        x = torch.bmm(*in_order(_combined(gram, run).mul_(shrink), x))
-        if not steps:
-            return x
-        gram = gram_of(x)
+    root, steps = bound.rsqrt_(), _schedule(count, tol, _BFLOAT16_MARGIN if low else 1.0)
+    run, shrink = _gram_run(x, count, tol)
+    if len(run) == len(steps):  # then the whole answer is one product with x
+        small = _combined(gram, run)
+        if balanced:
+            small.add_(gram, alpha=_CUBIC / shrink).diagonal(dim1=1, dim2=2).sub_(1 / shrink)
+        return torch.bmm(*in_order(small.mul_(root * (shrink * scale)), x))
+    strong = torch.baddbmm(x, *in_order(gram, x), alpha=-_CUBIC) if balanced else None
+    if run:
+        x = torch.bmm(*in_order(_combined(gram, run).mul_(root * shrink), x))
     else:
         x.mul_(root)
-    for done, (a, b) in enumerate(steps, 1):
-        last = scale if done == len(steps) else 1
+    for done, (a, b) in enumerate(steps[len(run) :], len(run) + 1):
+        last = scale if done == len(steps) and not low else 1
         x = torch.baddbmm(x, *in_order(gram_of(x) if done > 1 else gram, x), beta=a * last, alpha=b * last)
-    return x
+    if strong is not None:
+        x.addcmul_(strong, root, value=-1 if low else -scale)
+    return x * root.fill_(scale) if low else x  # one pass, which also widens
+
+
+def _gram_run(x: Tensor, count: int | None, tol: float) -> tuple[Sequence[Step], float]:
+    """Return the first steps that are to work on the Gram matrix alone, which is cheaper away from square.
+
+    They magnify its rounding by the squared growth. The factor that comes with them keeps the answer inside.
+    """
+    if x.dtype == torch.bfloat16 or 2 * max(x.shape[1:]) <= 3 * min(x.shape[1:]):
+        return (), 1
+    run = _schedule(count, tol, 1.0)[: _LONGEST_GRAM_RUN if count else None]
+    rounding = 8 * torch.finfo(x.dtype).eps * math.prod(a for a, _ in run) ** 2
+    return (run, 1 - rounding) if count or rounding < tol / 4 else ((), 1)

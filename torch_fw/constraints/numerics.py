@@ -33,11 +33,13 @@ def tuned_for_cpu(device: torch.device) -> bool:
 
 def rows(stack: Tensor) -> Tensor:
     """See a stack of tensors as a matrix with one tensor in each row."""
-    return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
+    return stack if stack.ndim == 2 else stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
 
 
 def matrices(stack: Tensor) -> Tensor:
     """See each tensor of a stack as (out, everything else)."""
+    if stack.ndim == 3:
+        return stack
     return stack.reshape(stack.shape[0], math.prod(stack.shape[1:2]), math.prod(stack.shape[2:]))
 
 
@@ -46,19 +48,23 @@ def spread(values: Tensor, stack: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (stack.ndim - 1))
 
 
-def peak(stack: Tensor) -> Tensor:
+def peak(stack: Tensor, keepdim: bool = False) -> Tensor:
     """Return each tensor's largest magnitude, which is finite only if all its entries are."""
-    flat = rows(stack)
-    if flat.shape[1] == 0:
-        return flat.sum(1)
-    if tuned_for_cpu(flat.device):  # these two passes are vectorised there, and the norm's one is not
-        return torch.maximum(flat.amax(1), -flat.amin(1))
-    return torch.linalg.vector_norm(flat, math.inf, dim=1)
+    dims = tuple(range(1, stack.ndim))
+    if not (dims and stack.numel()):
+        sums = rows(stack).abs().sum(1)
+        return spread(sums, stack) if keepdim else sums
+    if not tuned_for_cpu(stack.device):
+        return torch.linalg.vector_norm(stack, math.inf, dims, keepdim)
+    # A CPU vectorises these passes, but not the norm's.
+    if stack.numel() <= _SHORT:
+        return stack.abs().amax(dims, keepdim)
+    return torch.maximum(stack.amax(dims, keepdim), -stack.amin(dims, keepdim))
 
 
 def show_non_finite(answer: Tensor, stack: Tensor) -> Tensor:
     """Turn each answer into NaN, in place, if its tensor is not finite. A projection could hide that."""
-    return answer.add_(spread(peak(stack) * 0, stack))
+    return answer.add_(peak(stack, keepdim=True) * 0)
 
 
 def divide(top: Tensor, bottom: Tensor) -> Tensor:
@@ -69,7 +75,7 @@ def divide(top: Tensor, bottom: Tensor) -> Tensor:
 def normalized(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Scale each tensor to a largest magnitude of 1, with zeros for whatever is not finite."""
     out = None if dtype is None else torch.empty_like(stack, dtype=dtype)
-    return torch.div(stack, spread(peak(stack), stack), out=out).nan_to_num_(0.0, 0.0, 0.0)
+    return torch.div(stack, peak(stack, keepdim=True), out=out).nan_to_num_(0.0, 0.0, 0.0)
 
 
 def lp_norm(x: Tensor, p: float) -> Tensor:

@@ -198,8 +198,9 @@ def test_a_gradient_whose_square_is_out_of_range_does_no_lasting_harm(size):
         assert 0.009 < float((before - x.detach()).mean()) < 0.021
 
 
-def test_the_balanced_answer_is_its_formula():
-    direction = torch.randn(1, 20, 30, dtype=torch.float64) * torch.logspace(-1, 0, 20)[:, None]
+@pytest.mark.parametrize("shape", [(20, 30), (20, 50), (50, 20)])
+def test_the_balanced_answer_is_its_formula(shape):
+    direction = torch.randn(1, *shape, dtype=torch.float64) * torch.logspace(-1, 0, shape[0])[:, None]
     even = nn.functional.normalize(nn.functional.normalize(direction[0], dim=1), dim=0)
     u, sigma, vh = torch.linalg.svd(even, full_matrices=False)
     sigma /= (1.01 * sigma.square().norm()).sqrt()

@@ -51,7 +51,7 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
         return project(bucket, x)
     # Measuring a matrix is costly, so the shapes take turns.
     turns = [
-        zlib.crc32(repr(stack.params[0].shape).encode()) if constraint.costly else 0
+        zlib.crc32(repr(stack.params[0].shape).encode()) if stack.constraint.costly else 0
         for stack in bucket.stacks
     ]
     due = [index for index, turn in enumerate(turns) if (bucket.step + turn) % period == 0]

@@ -68,11 +68,20 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
                 if ranks:
                     dims = constraint.independent_dims(param.ndim) if constraint else range(param.ndim)
                     ranks = ranks._replace(local=frozenset(dims))
-                stacks = kinds.setdefault(_Kind(task.settings, task.repair, ranks, *place[1:4], sets), {})
+                shared = "mixed" if not ranks and _mixes(task) else sets
+                stacks = kinds.setdefault(_Kind(task.settings, task.repair, ranks, *place[1:4], shared), {})
                 alike[place] = stacks.setdefault((key, param.shape), Stack(constraint, [], []))
             alike[place].params.append(param)
             alike[place].states.append(state)
     return kinds
+
+
+def _mixes(task: Task) -> bool:
+    """Tell whether the step asks only for the set's oracle, and a repair now and then. Such sets share."""
+    constraint = task.constraint
+    if constraint is None or task.settings.method != "paced" or constraint.entrywise:
+        return False
+    return constraint.at_origin and constraint.vertex_form != "sparse" and constraint.supports("repair")
 
 
 def _key(constraint: Any) -> Hashable:
@@ -100,7 +109,7 @@ def _divide(stacks: list[Stack], kind: _Kind, scratch: Scratch | None) -> list[l
         stacks = [each for each in stacks if each.params[0].numel() >= below]
     for stack in stacks:
         size = stack.params[0].numel()
-        if cached and constraint and constraint.costly:
+        if cached and stack.constraint and stack.constraint.costly:
             count = _CACHED // 2 // size
         else:
             count = most // size if size < SMALL or not (cached or long_loop) else 1
