@@ -18,6 +18,7 @@ TASKS = {task.name: task for task in tasks.CHOSEN_ON + tasks.SET_ASIDE}
 METHODS = ["muon", "adamw", "spectral_fw"]
 HEADER = [
     "Task",
+    "Seeds",
     "Defaults",
     "Muon",
     "So we are",
@@ -73,26 +74,27 @@ class Runs:
         tried.append({"lr": 0.005 if loss(tried[1]) < loss(tried[0]) else 0.04})
         return min(tried, key=loss)
 
+    def tests(self, method, setting):
+        """Return the test loss of each seed that has been run, or NaN if none has."""
+        found = [self.loss(method, setting, "test", seed) for seed in range(self.seeds)]
+        return [each for each in found if not math.isnan(each)] or [math.nan]
+
     def row(self):
-        """Tune on the first seed. The defaults and Muon show their mean over `--seeds`."""
+        """Tune on the first seed. Ours and Muon show their mean over the seeds that they all have."""
         muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
-        seeds = {
-            method: [self.loss(method, setting, "test", seed) for seed in range(self.seeds)]
-            for method, setting in ((methods.spectral_fw, {}), (methods.muon, muon))
-        }
-        ours, theirs = seeds.values()
         rate = self.three_rates() if self.rates else {}
-        best = self.loss(methods.spectral_fw, rate, "test")
-        steps = (
-            Run(self.task, *each, 0).measures.get("steps", 0)
-            for each in ((methods.spectral_fw, {}), (methods.muon, muon))
-        )
+        sides = [(methods.spectral_fw, {}), (methods.muon, muon), (methods.spectral_fw, rate)]
+        tests = [self.tests(*side) for side in sides]
+        seeds = min(map(len, tests))
+        ours, theirs, best = (mean(each[:seeds]) for each in tests)
+        steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides[:2])
         return [
             self.task.name,
-            f"{mean(ours):.3f}",
-            f"{mean(theirs):.3f}",
-            self.verdict(mean(ours) - mean(theirs), mean(theirs)),
-            f"{best:.3f} at {rate.get('lr', 0.02)}, {self.verdict(best - theirs[0], theirs[0])}",
+            str(seeds),
+            f"{ours:.3f}",
+            f"{theirs:.3f}",
+            self.verdict(ours - theirs, theirs),
+            f"{best:.3f} at {rate.get('lr', 0.02)}, {self.verdict(best - theirs, theirs)}",
             f"{self.loss(methods.adamw, adamw, 'test'):.3f}",
             " / ".join(f"{each:,}" for each in steps),
             *(", ".join(f"{value:g}" for value in each.values()) for each in (muon, adamw)),
@@ -108,7 +110,7 @@ class Runs:
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS, help="train only these")
-    parser.add_argument("--seeds", type=int, default=1, help="of the defaults and of tuned Muon")
+    parser.add_argument("--seeds", type=int, default=3, help="of SpectralFW and of tuned Muon")
     parser.add_argument("--no-rates", action="store_true", help="try no other rates for SpectralFW")
     options = parse_study(parser, words, __file__, "task", TASKS)
     rows = [Runs(TASKS[name], options).row() for name in options.names or TASKS]
