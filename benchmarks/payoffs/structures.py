@@ -127,7 +127,7 @@ class Runs:
         dense = [(DENSE, 0)] * (DENSE in settings)
         first, *later = ([(name, seed) for name in pair] for seed in range(SEEDS))
         factors, found = {"lr": 0.5, "decay": round((self.short.steps / self.long.steps) ** 0.5, 2)}, {}
-        for place, (name, seed) in enumerate(chain(first, dense, *later)):
+        for place, (name, seed) in enumerate(chain(first, *later, dense)):
             longer = {key: value * factors[key] for key, value in settings[name].items() if key in factors}
             if each := self.figures(self.long, name, settings[name] | longer, seed, trains=place < most):
                 found.setdefault(name, []).append(each)

@@ -1,6 +1,7 @@
 """The three optimizers of the zoo. The rivals do not decay gains and biases."""
 
 import functools
+import time
 
 import torch
 from harness import Training
@@ -8,21 +9,33 @@ from harness import Training
 import torch_fw as fw
 from torch_fw.recipes.training.muon import MuonWithAdamW, bfloat16_is_quick
 
+CASTS = (torch.Tensor.bfloat16, torch.Tensor.clone)
 
-def give_muon_the_quicker_dtype():
-    """Muon has no option for it. Answering its one cast here costs it less than the recipes' way does."""
+
+def _quicker_cast(task):
+    """Time Muon's step in bfloat16 and in float32. Even with instructions for it, the first may be slower."""
     if not bfloat16_is_quick(torch.device("cpu")):
-        torch.Tensor.bfloat16 = torch.Tensor.clone
+        return torch.Tensor.clone
+    with torch.random.fork_rng(devices=[]):
+        model = task.model()
+        for param in model.parameters():
+            param.grad = torch.randn_like(param)
+    optimizer, seconds = MuonWithAdamW(model, _groups(model), bfloat16=True), {cast: [] for cast in CASTS}
+    for cast in 4 * CASTS:
+        torch.Tensor.bfloat16, start = cast, time.process_time()
+        optimizer.step()
+        seconds[cast].append(time.process_time() - start)
+    return min(CASTS, key=lambda cast: min(seconds[cast]))
 
 
 def against_muon(kind, options):
     """Return the task, with Muon's steps as its measure of time on one core."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    give_muon_the_quicker_dtype()
     task = kind(options.data, options.out, ledger=options.ledger)
     task.reference, task.reference_method = functools.partial(muon, task), muon
     task.keeps_weights, task.clip_norm = False, 1.0
+    task.quicker_cast = functools.cache(functools.partial(_quicker_cast, task))
     return task
 
 
@@ -36,6 +49,8 @@ def _groups(model):
 
 
 def muon(task, lr=0.02, adamw_lr=0.01, decay=0.02):
+    """Muon has no option for its dtype. Answering its one cast here costs less than the recipes' way."""
+    torch.Tensor.bfloat16 = task.quicker_cast()
     model = task.model()
     optimizer = MuonWithAdamW(model, _groups(model), lr, adamw_lr=adamw_lr, weight_decay=decay, bfloat16=True)
     return Training(model, [optimizer])

@@ -3,6 +3,7 @@
 import importlib
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -73,6 +74,20 @@ def test_the_study_of_structures_resumes_from_its_ledger_alone(study, tmp_path, 
     assert capsys.readouterr().out.partition("| Study |")[2].count("not run") == 2  # ours and the best rival
     with pytest.raises(RuntimeError, match="lacks the structure"):
         structures.scores(task := text(tmp_path, tmp_path), task.model(), "Sparse('2:4')")
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
+@pytest.mark.parametrize("costs", [(1, 2), (2, 1)])
+def test_muon_gets_the_dtype_that_the_clock_favours_and_the_same_seed(study, tmp_path, monkeypatch, costs):
+    methods, spent = study("zoo_methods"), []
+    casts = tuple(lambda tensor, cost=cost: spent.append(cost) or tensor.clone() for cost in costs)
+    monkeypatch.setattr(torch.Tensor, "bfloat16", torch.Tensor.bfloat16)  # puts it back afterwards
+    monkeypatch.setattr(methods, "CASTS", casts)
+    monkeypatch.setattr(methods, "bfloat16_is_quick", lambda _: True)
+    monkeypatch.setattr(methods, "time", SimpleNamespace(process_time=lambda: sum(spent)))
+    state = torch.get_rng_state()
+    assert methods._quicker_cast(study("zoo_tasks").Physics(tmp_path, tmp_path)) is casts[costs.index(1)]
+    assert torch.equal(torch.get_rng_state(), state)
 
 
 def test_the_attack_breaks_a_linear_model_just_beyond_its_true_margin(study):

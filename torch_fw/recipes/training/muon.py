@@ -44,7 +44,7 @@ class MuonWithAdamW(torch.optim.Optimizer):
         groups: Groups of (name, parameter) pairs. The default is all of the model's.
         lr: Muon's rate.
         adamw_lr: The rate of the rest.
-        bfloat16: The precision of Muon's products. The default is the quicker one on the device.
+        bfloat16: Whether Muon's products are in bfloat16. The default is where the device has instructions.
     """
 
     def __init__(
