@@ -108,18 +108,18 @@ def test_its_steps_go_with_the_size_of_its_weights():
     assert first_step(large) / first_step(small) == pytest.approx(3, rel=0.05)
 
 
-def test_its_filters_take_short_steps_but_its_head_does_not():
+def test_its_filters_take_short_steps_its_biases_and_tables_shorter_ones_but_its_head_does_not():
     def steps(lift):
         torch.manual_seed(0)
         model = nn.ModuleDict({"patches": nn.Conv2d(3, 64, 4), "dense": linear(), "head": linear(64, 10)})
         model.table = nn.Embedding(2, 2)
         model.dense.weight.data += lift
-        weights = [model.patches.weight, model.head.weight]
+        weights = [model.patches.weight, model.patches.bias, model.table.weight, model.head.weight]
         before = [each.detach().clone() for each in weights]
         run(fw.SpectralFW(model, 1e-3), 1)
         return torch.stack([(new.detach() - old).norm() for new, old in zip(weights, before, strict=True)])
 
-    assert (steps(0.05) / steps(0)).tolist() == pytest.approx([0.2, 1], rel=0.02)
+    assert (steps(0.05) / steps(0)).tolist() == pytest.approx([0.2, 0.2**3, 0.2**3, 1], rel=0.02)
 
 
 def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():

@@ -70,9 +70,9 @@ def _most(start: Start) -> float:
 def _pace(start: Start, youth: float) -> float:
     role, shape, hint, rms, _ = start
     if role == "vector" or len(shape) < 2 or not rms < math.inf:
-        return youth
+        return youth**2
     if role == "embedding":
-        return youth * math.sqrt(min(_LARGEST_TABLE, max(_SMALLEST_TABLE, rms)))
+        return youth**2 * math.sqrt(min(_LARGEST_TABLE, max(_SMALLEST_TABLE, rms)))
     inputs = hint.inputs or math.prod(shape[1:])
     whole = rms * math.sqrt(3 * inputs)  # against PyTorch's own initialisation
     size = min(1, whole)
