@@ -54,6 +54,7 @@ class Oracle:
 class Method(Solver):
     """Frank-Wolfe: step towards the oracle's vertex."""
 
+    _before: Tensor | None = None  # x before the last step
     combination: Combination | None = None
     toward: Atom
     gap: float
@@ -119,12 +120,18 @@ class Method(Solver):
         """Move `point` along the line as far as the rule says, and return the step."""
         line.limit, line.iteration = limit, self.iteration
         step = min(rule(line), limit) if line.slope < 0 else 0.0
-        if not step > 0 or (step < limit and torch.equal(line.at(step).x, self.point.x)):
+        if not step > 0 or (step < limit and self._gets_nowhere(line.at(step).x, step)):
             raise Stop(
                 Status.STALLED, f"no step lowers the objective within its domain, in {self.point.x.dtype}"
             )
+        self._before = self.point.x
         self.accept(line.at(step))
         return step
+
+    def _gets_nowhere(self, x: Tensor, step: float) -> bool:
+        """Rounding can swallow a step, or send tiny ones back and forth between two points."""
+        before = self._before if step < 16 * torch.finfo(x.dtype).eps else None
+        return torch.equal(x, self.point.x) or (before is not None and torch.equal(x, before))
 
     def accept(self, point: Point) -> None:
         if not point.finite:
