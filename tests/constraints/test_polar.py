@@ -75,6 +75,23 @@ def test_bfloat16_is_used_only_where_it_is_quick(low):
     assert torch.equal(answer, answer.bfloat16().float()) == low
 
 
+@pytest.mark.parametrize(
+    ("shape", "plain", "balanced"),
+    [
+        ((127, 127), False, False),
+        ((512, 128), False, True),
+        ((128, 513), False, False),
+        ((256, 1100), True, True),
+    ],
+)
+def test_a_cpu_uses_it_for_large_matrices_and_sooner_near_square(shape, plain, balanced, monkeypatch):
+    monkeypatch.setattr(_polar, "_has_quick_bfloat16", lambda device: True)
+    ball, direction = fw.SpectralBall(1, steps=5), torch.randn(1, *shape, device="cpu")
+    answers = ball.lmo_stack(direction), ball.balanced_lmo_stack(direction)
+    assert [torch.equal(each, each.bfloat16().float()) for each in answers] == [plain, balanced]
+    assert max(map(top, answers)) <= 1
+
+
 @pytest.mark.parametrize("scale", [2.0**-120, 2.0**120])
 def test_the_scale_of_the_direction_does_not_matter(scale, low):
     ball, direction = fw.SpectralBall(1, steps=5), torch.randn(12, 30).sign() + torch.rand(12, 30) / 2

@@ -135,7 +135,7 @@ def test_lr_zero_allocates_all_state_and_changes_nothing(kind, fused):
         idle.param_groups[0]["lr"] = plain.defaults["lr"]
         assert_identical(run(idle, 1, step), run(plain, 1, step))
         assert_identical(idle.state_dict()["state"], plain.state_dict()["state"])
-        assert set(idle.state[x]) <= names | {"pace", "grad_square"}  # SpectralFW's groups hold those too
+        assert set(idle.state[x]) <= names | {"pace", "heed", "grad_square"}  # SpectralFW's groups hold them
 
 
 @pytest.mark.parametrize(

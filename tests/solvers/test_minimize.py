@@ -272,6 +272,21 @@ def test_a_tolerance_below_rounding_ends_with_a_sound_active_set(method, dtype):
     torch.testing.assert_close(result.active_set.point(), result.x)
 
 
+def test_tiny_steps_back_and_forth_between_two_points_are_a_stall():
+    """The optimum lies midway between two neighbouring numbers, and each step goes to the other."""
+    ulp = torch.finfo(torch.float32).eps
+
+    class Tiny(fw.solvers.StepRule):
+        def __call__(self, line):
+            return ulp
+
+    def fun(x):
+        return (x - 1 - ulp / 2).square().sum()
+
+    result = fw.minimize(fun, torch.ones(1), fw.Box(0, 2), step=Tiny(), tol=0)
+    assert (result.status, result.nit, result.x.item()) == ("stalled", 1, 1 + ulp)
+
+
 @pytest.mark.parametrize("step", ["backtracking", "armijo", "exact"])
 def test_an_objective_that_is_infinite_on_the_boundary(step):
     weights, start = (

@@ -19,7 +19,7 @@ Step = tuple[float, float]  # a and b
 
 _LONGEST_GRAM_RUN = 5  # each step magnifies the rounding in a Gram matrix almost sevenfold
 _BFLOAT16_MARGIN = 0.98
-_BFLOAT16_SIDE = 256  # on a CPU, converting smaller matrices costs more than it saves
+_BFLOAT16_SIDE = 256  # on a CPU, it pays for any shape from this shorter side on
 _PANEL = 128
 _CUBIC = 0.37
 
@@ -50,8 +50,11 @@ def _has_quick_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
 
 
-def _prefers_bfloat16(x: Tensor) -> bool:
-    large = not x.is_cpu or min(x.shape[1:]) >= _BFLOAT16_SIDE
+def _prefers_bfloat16(x: Tensor, balanced: bool) -> bool:
+    """Near square it pays from half that side. The plain answer forgoes that, as stored runs used it."""
+    short, long = sorted(x.shape[1:])
+    least = _BFLOAT16_SIDE // 2 if balanced and long <= 4 * short else _BFLOAT16_SIDE
+    large = not x.is_cpu or short >= least
     return x.dtype == torch.float32 and large and _has_quick_bfloat16(x.device)
 
 
@@ -110,7 +113,7 @@ def polar_factor(
     `balanced` first evens out the rows and columns, and in the end takes σ − 0.37·σ³ off each singular value
     of the answer, for the σ ≤ 1 that it came from. The steps reach 0.7, so every direction still descends.
     """
-    low = count is not None and _prefers_bfloat16(direction)
+    low = count is not None and _prefers_bfloat16(direction, balanced)
     x = normalized(direction, torch.bfloat16 if low else None)
     if balanced:
         _balance(x)

@@ -306,7 +306,7 @@ class SpectralFW(FrankWolfeStep):
         return {}
 
     @functools.cached_property
-    def _paces(self) -> dict[int, float]:
+    def _paces(self) -> dict[int, paces.Pace]:
         return {}
 
     _stored, _restored = staticmethod(stored), staticmethod(restored)

@@ -77,7 +77,10 @@ def test_a_step_at_zero_changes_nothing_and_allocates_all(kind):
     run(optimizer, 1), run(moved, 1)
     assert_identical(model.state_dict(), network().state_dict())
     keys = [
-        {key: set(state) - {"pace", "grad_square"} for key, state in each.state_dict()["state"].items()}
+        {
+            key: set(state) - {"pace", "heed", "grad_square"}
+            for key, state in each.state_dict()["state"].items()
+        }
         for each in (optimizer, moved)
     ]  # SpectralFW's groups hold those two as well
     assert keys[0] == keys[1]

@@ -42,8 +42,8 @@ class Normalize(nn.Identity):
         (lambda: nn.LayerNorm(64), 0.5),
         (lambda: nn.GroupNorm(1, 64, affine=False), 0.5),
         (lambda: nn.BatchNorm1d(64), 1 / 8),
-        (nn.Flatten, 0.4),
-        (Normalize, 0.4),
+        (nn.Flatten, 0.25),
+        (Normalize, 0.25),
         (Attention, 1 / 8),
         (lambda: nn.ModuleDict({"to_qkv": linear()}), 1 / 8),
         (lambda: nn.MultiheadAttention(8, 2).requires_grad_(False), 1 / 8),
@@ -159,7 +159,7 @@ def test_with_no_normalisation_lora_slows_down_as_a_matrix_does():
         run(optimizer := fw.SpectralFW(pair), 1)
         return torch.stack([optimizer.state[pair[name].weight]["pace"] for name in ("lora_A", "lora_B")])
 
-    assert (paces(nn.ReLU()) / paces(nn.Embedding(2, 2))).tolist() == pytest.approx([0.4, 0.4])
+    assert (paces(nn.ReLU()) / paces(nn.Embedding(2, 2))).tolist() == pytest.approx([0.25, 0.25])
 
 
 @pytest.mark.parametrize(("kind", "trust"), [("noise", 1), ("steady", 2), ("swinging", 0.285)])
@@ -172,6 +172,36 @@ def test_steps_are_long_where_gradients_agree(kind, trust):
         x.grad = torch.randn(4000, generator=generator) if kind == "noise" else sign * torch.ones(4000)
         optimizer.step()
     assert float((x.detach() - before).abs().mean()) / 0.5e-4 == pytest.approx(trust, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("network", "kind", "ratio"),
+    [
+        ("trained", "noise", 1),
+        ("trained", "steady", 2 * 2),
+        ("trained", "swinging", 0.285),
+        ("bare", "noise", 1),
+        ("bare", "steady", 2),
+        ("bare", "swinging", 0.285**0.5),
+    ],
+)
+def test_a_trained_model_gains_more_by_that_and_one_with_no_normalisation_loses_less(network, kind, ratio):
+    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 4000)).double()
+    model[0].weight.data += 0.05 * (network == "trained")
+    optimizer, x = fw.SpectralFW(model, 1e-4), model[2].bias
+    run(optimizer, 1), optimizer.zero_grad()
+    state, generator = optimizer.state[x], torch.Generator().manual_seed(0)
+    state["momentum_buffer"].zero_(), state["grad_square"].zero_()
+    for step in range(200):
+        before = x.detach().clone()
+        sign = (-1) ** step if kind == "swinging" else 1
+        x.grad = (
+            torch.randn(4000, generator=generator) if kind == "noise" else sign * torch.ones(4000)
+        ).double()
+        optimizer.step()
+    assert float((x.detach() - before).abs().mean() / state["pace"]) / 0.5e-4 == pytest.approx(
+        ratio, rel=0.06
+    )
 
 
 @pytest.mark.parametrize(
@@ -212,7 +242,7 @@ def test_the_balanced_answer_is_its_formula(shape):
 @pytest.mark.parametrize("steps", [1, 3, 5, 6])
 @pytest.mark.parametrize("shape", [(16, 16), (8, 40), (40, 8)])
 def test_it_is_a_member_and_descends_however_narrow_the_spectrum(shape, steps, bfloat16, monkeypatch):
-    monkeypatch.setattr("torch_fw.constraints._polar._prefers_bfloat16", lambda x: bfloat16)
+    monkeypatch.setattr("torch_fw.constraints._polar._prefers_bfloat16", lambda *_: bfloat16)
     signs = torch.randn(200, shape[0], 1).sign() * torch.randn(200, 1, shape[1]).sign()
     directions = signs + torch.logspace(-4, 1, 200)[:, None, None] * torch.randn(200, *shape)
     answers = fw.SpectralBall(1, steps=steps).balanced_lmo_stack(directions)

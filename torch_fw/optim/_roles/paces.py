@@ -2,6 +2,7 @@
 
 Its *pace* is set at its first step, by how large it starts, and settles in a long run. Its *trust* changes
 with every step: it is 1 when the gradients are pure noise, more when they agree, and less when they swing.
+Its *heed* is the power with which trust counts a second time, where that lengthens the step.
 """
 
 from __future__ import annotations
@@ -26,9 +27,12 @@ _HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
 #: With no normalisation, the layers' scales multiply, and a bias that outruns its inputs kills a ReLU.
 _MOST: dict[Network | None, dict[str, float]] = {
     "normalised": {"matrix": 0.8, "head": 0.5, "vector": 0.5},
-    "bare": {"matrix": 0.64, "head": 0.5, "vector": 0.1},
+    "bare": {"matrix": 0.4, "head": 0.5, "vector": 0.1},
 }
 _MEMORY, _MOST_TRUST = 0.999, 2.0
+#: A trained model's weights tell little of its best steps, so its gradients have more say. With no
+#: normalisation, gradients fade as the fit gets exact, and steps that fade as quickly end it too soon.
+_TRAINED_HEED, _BARE_HEED = 2.0, -0.5
 _SHORT_RUN, _SETTLED = 1000, 1 / 3
 
 
@@ -56,11 +60,27 @@ class Start(NamedTuple):
         return self.hint.share * (1 if self.rms else 2) if self.hint.share else 1.0
 
 
-def paces_of(starts: list[Start]) -> list[float]:
+class Pace(NamedTuple):
+    """What a parameter's start settles."""
+
+    pace: float = 1.0
+    heed: float = 0.0
+
+
+def paces_of(starts: list[Start]) -> list[Pace]:
     """Return the paces of parameters that start together. All but the head go by the matrices' age."""
     fresh = [each.fresh() for each in starts if each.top and len(each.shape) == 2 and not each.hint.share]
     youth = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
-    return [min(_pace(each, youth) * (1 if each.role == "head" else youth), _most(each)) for each in starts]
+    paces = [min(_pace(each, youth) * (1 if each.role == "head" else youth), _most(each)) for each in starts]
+    return [Pace(pace, _heed(each, _age(youth))) for pace, each in zip(paces, starts, strict=True)]
+
+
+def _age(youth: float) -> float:
+    return (1 - youth) / (1 - _SMALLEST)
+
+
+def _heed(start: Start, age: float) -> float:
+    return age * _TRAINED_HEED + (1 - age) * (_BARE_HEED if start.hint.network == "bare" else 0)
 
 
 def _most(start: Start) -> float:
@@ -84,7 +104,7 @@ def _pace(start: Start, youth: float) -> float:
         return _MATRIX * start.share()
     if hint.network and start.likeness_to_noise() > _NOISE:
         size = 1  # short steps would leave such a network's small weights behind its biases
-    grown = max(1, whole) ** ((1 - youth) / (1 - _SMALLEST))  # a large start counts only if training made it
+    grown = max(1, whole) ** _age(youth)  # a large start counts only if training made it
     return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5 * grown
 
 
@@ -95,19 +115,22 @@ def _settled(paces: Tensor, step: int) -> Tensor:
     return torch.maximum(paces * math.sqrt(_SHORT_RUN / step), paces.clamp(max=_SETTLED))
 
 
-def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, float]) -> Tensor:
+def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, Pace]) -> Tensor:
     """Return pace times trust for each parameter. Those that have no pace yet take theirs from `paces`."""
     norms = torch.stack(torch._foreach_norm([*tensors.g, *(tensors.m or tensors.g)]))
     now, average = bucket.total([norms.square_()])[0].chunk(2)
     for param, state in zip(bucket.params, bucket.states, strict=True):
         if bucket.step == 1 or "pace" not in state:
-            state.update(pace=now.new_full((), paces.pop(id(param), 1.0)), grad_square=now.new_zeros(()))
+            first = (*paces.pop(id(param), Pace()), 0.0)
+            state.update(zip(PACE_SCALARS, (now.new_full((), each) for each in first), strict=True))
     kept = [state[name] for name in PACE_SCALARS for state in bucket.states]
-    own, square = torch.stack(kept).chunk(2)
+    own, heed, square = torch.stack(kept).chunk(3)
     square.lerp_(now.nan_to_num_(0.0, 0.0), 1 - _MEMORY)
-    torch._foreach_copy_(kept[len(own) :], square.unbind())
+    torch._foreach_copy_(kept[-len(own) :], square.unbind())
     beta, step = bucket.settings.averaging.beta, bucket.step
     # Of pure noise, the average keeps (1 − β)/(1 + β) of the square.
     scale = (1 + beta) / (1 - beta) * (1 - _MEMORY**step) / (1 - beta**step) ** 2
-    trust = average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0).clamp_(max=_MOST_TRUST)
-    return trust.mul_(_settled(own, step))
+    trust = average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0)
+    of_noise = math.sqrt((1 + beta**step) / (1 - beta**step))  # above 1 while the average has few terms
+    again = (trust / of_noise).pow_(heed).clamp_(1, _MOST_TRUST)
+    return trust.clamp_(max=_MOST_TRUST).mul_(again).mul_(_settled(own, step))

@@ -10,7 +10,7 @@ from .._ranks.layout import local
 from .load import round_weights
 from .settings import Settings, State, step_count
 
-PACE_SCALARS = ("pace", "grad_square")
+PACE_SCALARS = ("pace", "heed", "grad_square")
 SCALARS = ("step", "tolerance", "length", "shown_size", *PACE_SCALARS)
 _SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden")
 
