@@ -33,6 +33,7 @@ class Task:
     seeds: int = 3
     ledger: Path | None = None  # one file for the measures of all runs, in place of one in each run's folder
     timed_steps = 100
+    untimed_steps = 1  # before those
     keeps_weights = True
     clip_norm = None
     reference_method = None  # a method that is the reference at every setting, and so need not be timed
@@ -91,13 +92,13 @@ def affordable_steps(task, method, setting):
         reference, training, seconds = task.reference(), method(task, **setting), ([], [])
         turns = min(task.steps, 10 * task.timed_steps) if training.uneven else task.timed_steps
         training.start(turns)
-        for turn in range(1 + turns):
+        for turn in range(task.untimed_steps + turns):
             for each, times in zip((training, reference), seconds, strict=True):
                 if each is training or turn % max(1, turns // task.timed_steps) == 0:
                     start = time.process_time()
                     step(task, each, turn / turns if each.uneven else 0.75)
                     times.append(time.process_time() - start)
-        own, usual = (statistics.mean(times[1:]) for times in seconds)
+        own, usual = (statistics.mean(times[task.untimed_steps :]) for times in seconds)
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(str(round(task.steps * usual / own)))
     return int(file.read_text())

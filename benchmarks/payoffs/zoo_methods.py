@@ -35,6 +35,7 @@ def against_muon(kind, options):
     task = kind(options.data, options.out, ledger=options.ledger)
     task.reference, task.reference_method = functools.partial(muon, task), muon
     task.keeps_weights, task.clip_norm = False, 1.0
+    task.untimed_steps = 4  # a large model's first few are slow, until the heap has stopped growing
     task.quicker_cast = functools.cache(functools.partial(_quicker_cast, task))
     return task
 
