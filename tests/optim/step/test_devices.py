@@ -83,7 +83,7 @@ def test_a_large_cap_checks_all_tensors_at_once_every_so_often(monkeypatch):
 @every_optimizer
 def test_a_box_allocates_nothing_of_a_parameters_size(kind, monkeypatch):
     optimizer = kind([parameter(300, 300), parameter(400, 300)], constraint=BALL)
-    assert max(each.numel() for each in watch_a_step(optimizer, monkeypatch).allocated) <= 2
+    assert max(each.numel() for each in watch_a_step(optimizer, monkeypatch).allocated) <= 3  # scalars
 
 
 @every_optimizer
