@@ -15,7 +15,7 @@ import zoo_tasks as tasks
 from harness import Run, parse_study, search
 
 TASKS = {task.name: task for task in tasks.CHOSEN_ON + tasks.SET_ASIDE}
-METHODS = ["muon", "adamw", "spectral_fw"]
+METHODS = ["muon", "adamw", "tuned_adamw", "spectral_fw"]
 HEADER = [
     "Task",
     "Seeds",
@@ -95,7 +95,7 @@ class Runs:
             f"{theirs:.3f}",
             self.verdict(ours - theirs, theirs),
             f"{best:.3f} at {rate.get('lr', 0.02)}, {self.verdict(best - theirs, theirs)}",
-            f"{self.loss(methods.adamw, adamw, 'test'):.3f}",
+            f"{self.loss(methods.tuned_adamw, adamw, 'test'):.3f}",
             " / ".join(f"{each:,}" for each in steps),
             *(", ".join(f"{value:g}" for value in each.values()) for each in (muon, adamw)),
         ]

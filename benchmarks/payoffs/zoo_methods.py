@@ -64,6 +64,11 @@ def adamw(task, lr, decay, beta=0.95):
     )
 
 
+def tuned_adamw(task, **setting):
+    """The search's winner is timed and run once more, so another machine need not repeat the search."""
+    return adamw(task, **setting)
+
+
 def spectral_fw(task, **options):
     model = task.model()
     return Training(model, [fw.SpectralFW(model, **options)])
