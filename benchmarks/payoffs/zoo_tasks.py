@@ -1,4 +1,4 @@
-"""Twenty-two tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Twenty-four tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -235,6 +235,23 @@ class SqueezeNet(_Classifier):
         return squeezenet1_1(num_classes=10)
 
 
+class LeNet(_Classifier):
+    name, steps, rates, batch_size = "lenet", 1000, (0.02, 0.004, 0.002), 64
+
+    def network(self):
+        stages = [(nn.Conv2d(*pair, 5), nn.ReLU(), nn.MaxPool2d(2)) for pair in pairwise([3, 6, 16])]
+        return nn.Sequential(*stages[0], *stages[1], nn.Flatten(), *_perceptron([400, 120, 84, 10], nn.ReLU))
+
+
+class Mixer(_Classifier):
+    name, steps, rates, batch_size = "mixer", 400, (0.02, 0.004, 0.004), 64
+
+    def network(self):
+        from timm.models.mlp_mixer import MlpMixer
+
+        return MlpMixer(10, 32, patch_size=8, num_blocks=3, embed_dim=64)
+
+
 class Perceptron(_Classifier):
     name, steps, rates, batch_size = "perceptron", 2500, (0.02, 0.004, 0.002), 64
 
@@ -363,6 +380,6 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, Vit, Perceptron, Physics, Table]
-CHOSEN_ON += [TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, FocalNet, SqueezeNet, SmolLM]
+CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, SqueezeNet, Vit, Perceptron, Physics]
+CHOSEN_ON += [Table, TunedResNet, Lora, Encoder, Dino, T5]
+SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, FocalNet, LeNet, Mixer, SmolLM]

@@ -88,6 +88,18 @@ def test_with_no_normalisation_the_head_and_biases_are_slow_but_for_a_single_lay
     assert paces == pytest.approx([head, bias])
 
 
+@pytest.mark.parametrize("norm", [nn.Identity, nn.LayerNorm, nn.BatchNorm1d])
+def test_a_relu_slows_the_head_before_it_and_no_other_layer(norm):
+    def paces(*last):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(16, 16), nn.ReLU(), norm(16), nn.Linear(16, 4), *last)
+        run(optimizer := fw.SpectralFW(model), 1)
+        return {name: float(optimizer.state[param]["pace"]) for name, param in model.named_parameters()}
+
+    assert paces()["3.weight"] >= 0.5
+    assert paces(nn.ReLU()) == paces() | {"3.weight": 1 / 16}
+
+
 @pytest.mark.parametrize(("between", "radius"), [(nn.ReLU(), 30), (nn.LayerNorm(64), 60)])
 def test_with_no_normalisation_the_sets_are_half_as_wide(between, radius):
     optimizer = fw.SpectralFW(nn.Sequential(linear(), between, linear(64, 2)))

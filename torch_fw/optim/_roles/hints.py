@@ -27,6 +27,7 @@ class Hint(NamedTuple):
     inputs: int | None = None
     share: float | None = None  # for one of two thin layers: the step of their product over its own
     network: Network | None = None
+    before_relu: bool = False
 
 
 def hints_of_model(model: nn.Module) -> dict[str, Hint]:
@@ -38,17 +39,20 @@ def hints_of_model(model: nn.Module) -> dict[str, Hint]:
         for each in read
         if each.kind in ("linear", "experts") and each.param in names
     }
-    for series in (module for module in model.modules() if isinstance(module, nn.Sequential)):
-        for pair in pairwise(series):
-            plain = [each for each in pair if layers.is_layer(each) and getattr(each, "groups", 1) == 1]
-            weights: list[Any] = [
-                each._parameters.get("weight") for each in plain if not layers.is_conv1d(each)
-            ]
-            if len(weights) == 2 and all(each in names for each in weights):
-                found |= _pair(*((names[each], each) for each in weights))
+    series = (module for module in model.modules() if isinstance(module, nn.Sequential))
+    neighbours = [pair for each in series for pair in pairwise(each)]
+    for pair in neighbours:
+        plain = [each for each in pair if layers.is_layer(each) and getattr(each, "groups", 1) == 1]
+        weights: list[Any] = [each._parameters.get("weight") for each in plain if not layers.is_conv1d(each)]
+        if len(weights) == 2 and all(each in names for each in weights):
+            found |= _pair(*((names[each], each) for each in weights))
     found |= hints_of_names(model.named_parameters())
     network = _network(model, read)
-    return {name: found.get(name, Hint())._replace(network=network) for name in names.values()}
+    cut = {layer._parameters.get("weight") for layer, after in neighbours if isinstance(after, nn.ReLU)}
+    return {
+        name: found.get(name, Hint())._replace(network=network, before_relu=param in cut)
+        for param, name in names.items()
+    }
 
 
 def _network(model: nn.Module, weights: list[Weight]) -> Network | None:

@@ -29,6 +29,8 @@ _MOST: dict[Network | None, dict[str, float]] = {
     "normalised": {"matrix": 0.8, "head": 0.5, "vector": 0.5},
     "bare": {"matrix": 0.4, "head": 0.5, "vector": 0.1},
 }
+#: An output that a long step takes below zero for every input gets no gradient again.
+_MOST_FOR_A_HEAD_BEFORE_A_RELU = 0.0625
 _MEMORY, _MOST_TRUST = 0.999, 2.0
 #: A trained model's weights tell little of its best steps, so its gradients have more say. With no
 #: normalisation, gradients fade as the fit gets exact, and steps that fade as quickly end it too soon.
@@ -84,6 +86,8 @@ def _heed(start: Start, age: float) -> float:
 
 
 def _most(start: Start) -> float:
+    if start.role == "head" and start.hint.before_relu:
+        return _MOST_FOR_A_HEAD_BEFORE_A_RELU
     return _MOST.get(start.hint.network, {}).get(start.role, math.inf) * start.share()
 
 
