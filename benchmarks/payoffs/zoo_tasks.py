@@ -1,4 +1,4 @@
-"""Twenty-four tasks on which optimizers are compared. Stock models keep their own initialisation.
+"""Twenty-five tasks on which optimizers are compared. Stock models keep their own initialisation.
 
 `quality` is minus a held-out loss. `rates` start the searches: Muon's, its AdamW's, and plain AdamW's.
 """
@@ -188,6 +188,15 @@ class ShuffleNet(_Classifier):
         from torchvision.models import shufflenet_v2_x0_5
 
         return shufflenet_v2_x0_5(num_classes=10)
+
+
+class MobileNet(_Classifier):
+    name, steps, rates, batch_size = "mobilenet", 250, (0.04, 0.01, 0.008), 96
+
+    def network(self):
+        from torchvision.models import mobilenet_v2
+
+        return mobilenet_v2(width_mult=0.35, num_classes=10)
 
 
 class ConvNeXt(_Classifier):
@@ -381,5 +390,5 @@ class Table(Task):
 
 
 CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, SqueezeNet, Vit, Perceptron, Physics]
-CHOSEN_ON += [Table, TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, Swin, ShuffleNet, FocalNet, LeNet, Mixer, SmolLM]
+CHOSEN_ON += [ShuffleNet, Table, TunedResNet, Lora, Encoder, Dino, T5]
+SET_ASIDE = [NeoX, Thin, Swin, MobileNet, FocalNet, LeNet, Mixer, SmolLM]

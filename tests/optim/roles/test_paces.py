@@ -100,6 +100,31 @@ def test_a_relu_slows_the_head_before_it_and_no_other_layer(norm):
     assert paces(nn.ReLU()) == paces() | {"3.weight": 1 / 16}
 
 
+@pytest.mark.parametrize("options", [{}, {"nesterov": False}, {"momentum": 0}, {"maximize": True}])
+def test_entries_of_a_box_that_have_lost_their_gradient_only_shrink(options):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 4), nn.ReLU(), nn.Linear(4, 3)).double()
+    optimizer, bias, head = fw.SpectralFW(model, 1e-3, **options), model[0].bias, model[2].weight
+
+    def step(alive):
+        for param in model.parameters():
+            param.grad = torch.ones_like(param)
+        bias.grad[:2] *= alive
+        head.grad[:, :2] *= alive
+        optimizer.step()
+        return [each.detach().clone() for each in (bias, head.T)]
+
+    before = step(alive=1)
+    for _ in range(20):
+        after = step(alive=0)
+    for start, end in zip(before, after, strict=True):
+        kept = (end / start)[:2].flatten()
+        assert kept.tolist() == pytest.approx([float(kept[0])] * len(kept), rel=1e-12)
+        assert 0.99 < kept[0] < 1
+        assert (end - start)[2:].abs().min() > 5e-4
+    assert not options.get("momentum", 1) or optimizer.state[bias]["momentum_buffer"].all()
+
+
 @pytest.mark.parametrize(("between", "radius"), [(nn.ReLU(), 30), (nn.LayerNorm(64), 60)])
 def test_with_no_normalisation_the_sets_are_half_as_wide(between, radius):
     optimizer = fw.SpectralFW(nn.Sequential(linear(), between, linear(64, 2)))

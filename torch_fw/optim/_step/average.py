@@ -8,6 +8,7 @@ from torch import Tensor
 from ...constraints.numerics import tuned_for_cpu
 from .._ranks.layout import local
 from .buckets import Bucket
+from .idle import keep_where_nonzero
 from .load import Tensors, room_for, stack_up
 from .scratch import SMALL, Scratch
 
@@ -21,6 +22,10 @@ def average(
     if m:
         torch._foreach_lerp_(m, g, 1 - rule.beta)
     direction = _look_ahead(bucket, tensors, scratch) if rule.nesterov else stack_up(bucket, m or g, scratch)
+    if bucket.settings.method == "paced" and bucket.constraint.entrywise:
+        # The average keeps its sign for hundreds of steps, and would go on driving a dead unit's bias down.
+        pairs = zip(direction, stack_up(bucket, g, scratch), strict=True)
+        direction = [keep_where_nonzero(a, of, out=scratch.take_like(a)) for a, of in pairs]
     if not v:
         return direction, [None] * len(direction)
     if rule.decay != 1:
