@@ -137,7 +137,7 @@ def as_on_a_gpu(count, kernels):
 
     with (
         patch.object(compiled, "_compiled", fused),
-        patch("torch_fw.constraints._polar._has_quick_bfloat16", bool),
+        patch("torch_fw.constraints._polar.bfloat16_is_quick", bool),
     ):
         yield
 

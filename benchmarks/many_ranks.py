@@ -86,7 +86,7 @@ def main():
     parser.add_argument("--ranks", nargs="+", type=int, default=[8, 64, 512])
     print(f"{sum(torch.Size(shape).numel() for _, shape in SHAPES):,} parameters in float32")
     print("ranks  rank       TFLOP   share  collectives  sent GB  state GB  peak GB beyond the state")
-    with patch("torch_fw.constraints._polar._has_quick_bfloat16", lambda device: True):  # as on a GPU
+    with patch("torch_fw.constraints._polar.bfloat16_is_quick", lambda device: True):  # as on a GPU
         total = None
         for size in [1, *parser.parse_args().ranks]:
             first, ranks = count(0, size)

@@ -20,7 +20,8 @@ recipe=${1:-cifar10_cnn}
 optimizers=(dcfw frank_wolfe)
 optimizer=${optimizers[SLURM_ARRAY_TASK_ID]}
 
-srun torch-fw train "$recipe" "optimizer.name=$optimizer" "${@:2}" \
+# From Slurm 22.05, some versions of srun do not inherit --cpus-per-task from sbatch.
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" torch-fw train "$recipe" "optimizer.name=$optimizer" "${@:2}" \
     --out "runs/$(basename "$recipe" .yaml)/$optimizer"
 status=$?
 

@@ -6,6 +6,9 @@ All 100 epochs take hours on a CPU. For a first look, add `--epochs 2 --subset 2
 """
 
 import argparse
+import ctypes
+import platform
+import shutil
 from pathlib import Path
 
 import torch
@@ -25,6 +28,14 @@ args = parser.parse_args()
 if args.subset is not None and args.subset < 2:
     parser.error(f"--subset must be at least 2, got {args.subset}")
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
+
+# These change only the speed on a CPU, and the rounding.
+layout = torch.channels_last if device == "cpu" else torch.contiguous_format
+bfloat16 = torch.autocast("cpu", enabled=device == "cpu" and torch.cpu._is_avx512_bf16_supported())
+fused = device == "cpu" and shutil.which("c++") is not None
+if platform.libc_ver()[0] == "glibc":  # have malloc keep large blocks, in place of mapping each one anew
+    ctypes.CDLL(None).mallopt(-4, 0)  # M_MMAP_MAX
+    ctypes.CDLL(None).mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD
 
 
 def load(split):
@@ -67,18 +78,18 @@ model = nn.Sequential(
     *dense_block(128 * 4 * 4 if args.classes == 100 else 64 * 8 * 8, 512),
     *dense_block(512, 1024),
     nn.Linear(1024, args.classes),
-).to(device)
+).to(device, memory_format=layout)
 
 params, ball = list(model.named_parameters()), fw.LinfBall(10.0)
 if args.optimizer == "dcfw":
     # lr is the paper's 1/L. Each gradient serves for up to 10,000 Frank-Wolfe steps of an inner loop.
     optimizer = fw.DCFW(
-        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=10_000
+        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=10_000, fused=fused
     )
     # The paper's rate is constant. If the test accuracy swings, try CosineAnnealingLR over all steps.
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0)
 else:
-    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None)
+    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None, fused=fused)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
 
 for epoch in range(1, args.epochs + 1):
@@ -87,14 +98,16 @@ for epoch in range(1, args.epochs + 1):
     batches = order.tensor_split(list(range(256, len(order) - 1, 256)))  # batch norm needs two images
     for batch in track(batches, f"epoch {epoch}", transient=True):
         optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(model(train_images[batch]), train_labels[batch])
+        with bfloat16:
+            logits = model(train_images[batch].contiguous(memory_format=layout))
+        loss = nn.functional.cross_entropy(logits.float(), train_labels[batch])
         loss.backward()
         optimizer.step()
         scheduler.step()
         train_loss += loss.detach() * len(batch) / len(order)
 
     model.eval()
-    with torch.no_grad():
+    with torch.no_grad(), bfloat16:
         logits = torch.cat([model(images) for images in test_images.split(256)])
     accuracy = (logits.argmax(1) == test_labels).float().mean()
     print(f"epoch {epoch}: train loss {train_loss:.4f}, test accuracy {accuracy:.2%}")

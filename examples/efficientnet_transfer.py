@@ -2,10 +2,13 @@
 
     python examples/efficientnet_transfer.py --classes 10 --optimizer dcfw
 
-The features of 60,000 images take an hour or more on a CPU. For a first look, add `--subset 1000`.
+The features of 60,000 images take about half an hour on one CPU core. For a first look, add `--subset 1000`.
 """
 
 import argparse
+import ctypes
+import platform
+import shutil
 from pathlib import Path
 
 import timm
@@ -13,7 +16,7 @@ import torch
 from rich.progress import track
 from torch import nn
 from torch.utils.data import DataLoader, Subset
-from torchvision import datasets, models
+from torchvision import datasets
 
 import torch_fw as fw
 
@@ -23,23 +26,26 @@ parser.add_argument("--classes", type=int, choices=[10, 100], default=10)
 parser.add_argument("--optimizer", choices=["dcfw", "frank_wolfe"], default="dcfw")
 parser.add_argument("--epochs", type=int, default=100)
 parser.add_argument("--subset", type=int, metavar="N", help="keep N images of each split")
-parser.add_argument("--backbone", help="a timm name such as resnet18.a1_in1k; default: EfficientNet-B0")
+parser.add_argument(
+    "--backbone", default="efficientnet_b0.ra_in1k", help="a timm name (default: %(default)s)"
+)
 args = parser.parse_args()
 if args.subset is not None and args.subset < 1:
     parser.error(f"--subset must be at least 1, got {args.subset}")
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
 
+# These change only the speed on a CPU, and the rounding.
+fused = device == "cpu" and shutil.which("c++") is not None
+if platform.libc_ver()[0] == "glibc":  # have malloc keep large blocks, in place of mapping each one anew
+    ctypes.CDLL(None).mallopt(-4, 0)  # M_MMAP_MAX
+    ctypes.CDLL(None).mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD
+
 # The weights come with the scaling, crop and normalisation that they expect.
 try:
-    if args.backbone:
-        backbone = timm.create_model(args.backbone, pretrained=True, num_classes=0)
-        transform = timm.data.create_transform(**timm.data.resolve_model_data_config(backbone))
-    else:
-        weights = models.EfficientNet_B0_Weights.IMAGENET1K_V1
-        backbone, transform = models.efficientnet_b0(weights=weights), weights.transforms()
-        backbone.classifier = nn.Identity()
+    backbone = timm.create_model(args.backbone, pretrained=True, num_classes=0)
 except (OSError, RuntimeError) as error:
-    parser.error(f"{args.backbone or 'EfficientNet-B0'} could not be loaded ({error}); see --backbone")
+    parser.error(f"{args.backbone} could not be loaded ({error}); see --backbone")
+transform = timm.data.create_transform(**timm.data.resolve_model_data_config(backbone))
 backbone.eval().to(device, memory_format=torch.channels_last)
 
 
@@ -58,7 +64,7 @@ def load(split):
         parser.error(f"--classes is {args.classes}, but the data have {len(dataset.classes)}")
     kept = torch.randperm(len(dataset), generator=torch.Generator().manual_seed(0))[: args.subset]
     features, labels = [], []
-    for images, answers in track(DataLoader(Subset(dataset, kept.tolist()), 32), f"features of {split}"):
+    for images, answers in track(DataLoader(Subset(dataset, kept.tolist()), 16), f"features of {split}"):
         features.append(backbone(images.to(device, memory_format=torch.channels_last)))
         labels.append(answers)
     return torch.cat(features), torch.cat(labels).to(device)
@@ -73,11 +79,11 @@ params, ball = list(model.named_parameters()), fw.LinfBall(10.0)
 if args.optimizer == "dcfw":
     # lr is the paper's 1/L. Each gradient serves for up to 2,000 Frank-Wolfe steps of an inner loop.
     optimizer = fw.DCFW(
-        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=2000
+        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=2000, fused=fused
     )
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0)
 else:
-    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None)
+    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None, fused=fused)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
 
 for epoch in range(1, args.epochs + 1):

@@ -45,9 +45,6 @@ def _photos(tmp_path, monkeypatch):
         return offline
 
     monkeypatch.setattr(timm, "create_model", seeded(timm.create_model, pretrained=False))
-    monkeypatch.setattr(
-        torchvision.models, "efficientnet_b0", seeded(torchvision.models.efficientnet_b0, weights=None)
-    )
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)
     monkeypatch.setattr("torch_fw.recipes.training.run_folder.draw_curves", lambda runs: b"")
 
@@ -130,6 +127,7 @@ def test_the_slurm_file_starts_a_recipe_and_requeues_only_at_the_time_limit(stat
         Path(name).chmod(0o755)
     Path("photos").rename("my photos")
     job = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "1"}
+    job["SLURM_CPUS_PER_TASK"] = "4"
     words = ["cifar10_cnn", "data.root=my photos", "epochs=1", "data.image_size=4"]
     assert subprocess.run(["bash", ROOT / "examples" / "cifar.sbatch", *words], env=job).returncode == ends
     if status > 128:
@@ -137,8 +135,8 @@ def test_the_slurm_file_starts_a_recipe_and_requeues_only_at_the_time_limit(stat
     else:
         assert not Path("scontrol.words").exists()
     if status == 0:
-        program, *command = Path("srun.words").read_text().splitlines()
-        assert (program, cli.main(command)) == ("torch-fw", 0)
+        cpus, program, *command = Path("srun.words").read_text().splitlines()
+        assert (cpus, program, cli.main(command)) == ("--cpus-per-task=4", "torch-fw", 0)
         assert load_config("runs/cifar10_cnn/frank_wolfe/config.yaml").optimizer.name == "frank_wolfe"
 
 
@@ -171,12 +169,22 @@ def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_study_runs_seeds_side_by_side():
+    words = "cifar10_cnn --optimizers dcfw --radii 1 --seeds 0 1 --parallel 2 --data photos --curves curves"
+    words += " --figure a.png --set epochs=2 data.image_size=4 device=cpu"
+    command = [sys.executable, ROOT / "benchmarks" / "cifar_paper.py", *words.split()]
+    said = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+    assert ", 2 seeds, stopped at epoch 2 | not run" in said
+    assert len({path.read_text() for path in Path("curves").iterdir()}) == 2
+
+
 @pytest.mark.parametrize(
     ("name", "module", "source"),
     [
         ("cifar_cnn", torchvision.datasets, "CIFAR10"),
         ("efficientnet_transfer", torchvision.datasets, "CIFAR10"),
-        ("efficientnet_transfer", torchvision.models, "efficientnet_b0"),
+        ("efficientnet_transfer", timm, "create_model"),
     ],
 )
 @pytest.mark.parametrize("error", [URLError("no route"), RuntimeError("File not found or corrupted.")])

@@ -16,7 +16,7 @@ SHAPES = [(1, 1), (1, 40), (40, 1), (2, 3), (24, 24), (24, 30), (16, 100), (100,
 @pytest.fixture(params=[False, True], ids=["float32", "bfloat16"])
 def low(request, monkeypatch):
     """Choose the working precision, whatever the device is quick at."""
-    monkeypatch.setattr(_polar, "_has_quick_bfloat16", lambda device: request.param)
+    monkeypatch.setattr(_polar, "bfloat16_is_quick", lambda device: request.param)
     monkeypatch.setattr(_polar, "_BFLOAT16_SIDE", 1)
     return request.param
 
@@ -85,7 +85,7 @@ def test_bfloat16_is_used_only_where_it_is_quick(low):
     ],
 )
 def test_a_cpu_uses_it_for_large_matrices_and_sooner_near_square(shape, plain, balanced, monkeypatch):
-    monkeypatch.setattr(_polar, "_has_quick_bfloat16", lambda device: True)
+    monkeypatch.setattr(_polar, "bfloat16_is_quick", lambda device: True)
     ball, direction = fw.SpectralBall(1, steps=5), torch.randn(1, *shape, device="cpu")
     answers = ball.lmo_stack(direction), ball.balanced_lmo_stack(direction)
     assert [torch.equal(each, each.bfloat16().float()) for each in answers] == [plain, balanced]

@@ -13,7 +13,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from .numerics import normalized, tuned_for_cpu
+from .numerics import bfloat16_is_quick, normalized, tuned_for_cpu
 
 Step = tuple[float, float]  # a and b
 
@@ -35,19 +35,13 @@ def _schedule(count: int | None, tol: float, margin: float) -> tuple[Step, ...]:
     floor = min(tol, 0.5) if count is None else max(0.01 * 2.5 ** (5 - min(count, 9)), 0.001)
     steps: list[Step] = []
     while len(steps) < (count or 1) or (count is None and 1 - floor > max(tol, 1e-12)):
-        scale = math.sqrt(3 / (1 + floor + floor**2))
+        # A step takes a σ of 1 down as far as the floor rises, which magnifies its rounding.
+        lifted = max(floor, 0.1) if 0 < tol < 0.001 else floor
+        scale = math.sqrt(3 / (1 + lifted + lifted**2))
         a, b = 1.5 * scale, -0.5 * scale**3
         steps.append((a * margin, b * margin))
         floor = (a * floor + b * floor**3) * margin
     return tuple(steps)
-
-
-@functools.cache
-def _has_quick_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
 
 
 def _prefers_bfloat16(x: Tensor, balanced: bool) -> bool:
@@ -55,7 +49,7 @@ def _prefers_bfloat16(x: Tensor, balanced: bool) -> bool:
     short, long = sorted(x.shape[1:])
     least = _BFLOAT16_SIDE // 2 if balanced and long <= 4 * short else _BFLOAT16_SIDE
     large = not x.is_cpu or short >= least
-    return x.dtype == torch.float32 and large and _has_quick_bfloat16(x.device)
+    return x.dtype == torch.float32 and large and bfloat16_is_quick(x.device)
 
 
 def _symmetric_product(left: Tensor, right: Tensor, step: Step | None = None) -> Tensor:

@@ -1,5 +1,6 @@
 """Row-wise arithmetic that neither overflows nor reads a value back from an accelerator."""
 
+import functools
 import math
 import os
 from typing import Any
@@ -29,6 +30,15 @@ def tuned_for_cpu(device: torch.device) -> bool:
     TORCH_FW_FUSED=compile gives a CPU the ways of a GPU, so that they can be checked without one.
     """
     return device.type == "cpu" and os.environ.get("TORCH_FW_FUSED") != "compile"
+
+
+@functools.cache
+def bfloat16_is_quick(device: torch.device) -> bool:
+    """Go by the hardware and not by a timing, so that a resumed run chooses as it did before."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
 
 
 def rows(stack: Tensor) -> Tensor:
@@ -106,13 +116,13 @@ def top_indices(values: Tensor, k: int) -> Tensor:
     return candidates.gather(1, values.gather(1, candidates).topk(k, dim=1, sorted=False).indices)
 
 
-def fill_level(values: Tensor, total: Any, cap: Any = None) -> Tensor:
-    """Return, as a column, the θ of each row at which Σ clamp(values − θ, 0, cap) equals `total`."""
+def fill_level(values: Tensor, total: Any, cap: Any = None, weights: Tensor | None = None) -> Tensor:
+    """Return, as a column, the θ of each row at which Σ weights·clamp(values − θ, 0, cap) is `total`."""
     # Newton's method has to look at its result to know when to stop, which is free only on a CPU.
     on_cpu = not torch.compiler.is_compiling() and tuned_for_cpu(values.device)
-    if cap is None and on_cpu and values.numel() > _FEW:
+    if cap is None and weights is None and on_cpu and values.numel() > _FEW:
         return _level_by_newton(values, total)
-    return _level_by_sorting(values, total, cap)
+    return _level_by_sorting(values, total, cap, weights)
 
 
 def _level_by_newton(values: Tensor, total: float) -> Tensor:
@@ -135,11 +145,14 @@ def _level_by_newton(values: Tensor, total: float) -> Tensor:
         fewest = torch.minimum(fewest, count)
 
 
-def _level_by_sorting(values: Tensor, total: Any, cap: Any) -> Tensor:
+def _level_by_sorting(values: Tensor, total: Any, cap: Any, weights: Tensor | None) -> Tensor:
     # The sum is piecewise linear in θ: its slope changes where an entry leaves 0 or reaches the cap.
     knots = values if cap is None else torch.cat([values, values - cap], 1)
     knots, order = knots.sort(dim=1, descending=True, stable=True)
-    slope = torch.where(order < values.shape[1], 1, -1).cumsum(1).to(values.dtype)
+    turns = torch.where(order < values.shape[1], 1, -1)
+    if weights is not None:
+        turns = turns * weights.gather(1, order % values.shape[1])
+    slope = turns.cumsum(1).to(values.dtype)
     filled = torch.nn.functional.pad((slope[:, :-1] * -knots.diff(dim=1)).cumsum(1), (1, 0))
     last = ((filled < total).sum(1, keepdim=True) - 1).clamp_(min=0)
     return knots.gather(1, last) - (total - filled.gather(1, last)) / slope.gather(1, last)

@@ -127,7 +127,9 @@ def test_features_come_from_the_weights_file_and_are_cached_by_all_that_shapes_t
 def test_a_backbone_never_falls_back_to_random_weights(images, refused, tmp_path, monkeypatch):
     command = ("train", "cifar10_efficientnet", f"data.root={images}", "--out", tmp_path / "run")
     monkeypatch.setattr(torchvision.models.WeightsEnum, "get_state_dict", offline)
-    assert "pass model.weights=FILE" in refused(*command)
+    monkeypatch.setattr(timm, "create_model", offline)
+    assert "pass model.weights=FILE model.backbone=efficientnet_b0.ra_in1k," in refused(*command)
+    assert "pass model.weights=FILE" in refused(*command, "model.backbone=efficientnet_b0")
     torch.save({"other": torch.zeros(1)}, tmp_path / "other.pt")
     assert "does not fit efficientnet_b0" in refused(*command, f"model.weights={tmp_path / 'other.pt'}")
     torch.save(torch.nn.Linear(1, 1), tmp_path / "module.pt")

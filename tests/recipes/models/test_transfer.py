@@ -31,7 +31,9 @@ def assert_same_pixels(image, normalised, mean, std):
 @shapes
 def test_efficientnet_gets_torchvisions_transform(shape, monkeypatch):
     monkeypatch.setattr(torchvision.models, "efficientnet_b0", lambda weights: torch.nn.Identity())
-    backbone = transfer.load_backbone(load_config("cifar10_efficientnet").model)
+    backbone = transfer.load_backbone(
+        load_config("cifar10_efficientnet", ["model.backbone=efficientnet_b0"]).model
+    )
     expected = torchvision.models.EfficientNet_B0_Weights.IMAGENET1K_V1.transforms()(noise(shape))
     assert_same_pixels(backbone.framing(noise(shape)), expected, backbone.mean, backbone.std)
 

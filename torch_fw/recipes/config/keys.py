@@ -21,8 +21,9 @@ MEANINGS = {
     "batch_size": "Examples in a step, shared among the ranks.",
     "seed": "Seeds the weights, the order of examples, dropout and augmentation.",
     "device": "auto takes CUDA, else MPS, else the CPU. Or any name that torch.device takes.",
-    "precision": "float32, or bfloat16 for autocast.",
-    "channels_last": "Keep images and filters in the channels-last layout.",
+    "precision": "float32; bfloat16 for autocast; or auto, which is bfloat16 for cnn on a CPU that is "
+    "quick at it.",
+    "channels_last": "Keep images and filters in the channels-last layout. null does so for cnn on a CPU.",
     "schedule": "constant; cosine; trapezoid, a linear fall over the last 60%; or frank_wolfe, 2/(t+1).",
     "warmup_steps": "Steps over which lr rises from zero.",
     "clip_norm": "Clip the gradient to this norm.",
@@ -41,7 +42,8 @@ MEANINGS = {
     "model.hidden": "The widths of the hidden layers.",
     "model.channels": "The width of each block of two convolutions.",
     "model.dropout": "The probability of dropout.",
-    "model.backbone": "A timm name. For transfer, efficientnet_b0 is torchvision's.",
+    "model.backbone": "A timm name. For transfer, efficientnet_b0 is torchvision's, and auto is that with "
+    "model.weights and efficientnet_b0.ra_in1k without.",
     "model.weights": "A state dict or .safetensors file to start from, in place of a download.",
     "model.image_size": "The frozen backbone sees images at this size, prepared as for its weights.",
     "model.pretrained": "Download trained weights. By default a name with a tag does, as resnet18.a1_in1k.",
@@ -64,7 +66,7 @@ MEANINGS = {
     "a Box and on sets without an oracle.",
     "optimizer.rescale": "What lr is relative to: gradient, diameter or null.",
     "optimizer.infeasible": "What to do with weights that start outside: repair or raise.",
-    "optimizer.fused": "Use a compiled step.",
+    "optimizer.fused": "Use a compiled step. null does so on a CPU that has a C++ compiler.",
     "optimizer.nesterov": "Use Nesterov's momentum.",
     "optimizer.radius": "The size of spectral_fw's sets.",
     "optimizer.adamw_lr": "The rate of the parameters that Muon leaves to AdamW.",
@@ -127,7 +129,7 @@ def without_effect(config: Config) -> list[str]:
     """Return a sentence for each reason why keys that were set have no effect."""
     values, defaults, by_reason = flatten(config), flatten(Config()), dict[str, list[str]]()
     for key, reason in _idle_keys(config).items():
-        if values[key] not in (defaults[key], None):
+        if values[key] not in (defaults[key], None, "auto"):
             by_reason.setdefault(reason, []).append(key)
     return [f"No effect with {reason}: {', '.join(keys)}" for reason, keys in by_reason.items()]
 

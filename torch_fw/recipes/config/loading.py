@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ...text_files import read_prose
 from . import _yaml
-from .schema import Config, RuleConfig, nearest, optimizer_name
+from .schema import OPEN, Config, RuleConfig, nearest, optimizer_name
 
 _LARGEST_FILE = 1_000_000
 #: Their rates and sets have nothing in common with those of other optimizers.
@@ -63,6 +63,20 @@ def to_yaml(config: Config) -> str:
 def flatten(config: Config) -> dict[str, Any]:
     """Return the values by dotted key."""
     return _flatten(dataclasses.asdict(config))
+
+
+def open_keys(config: Config) -> list[str]:
+    values = flatten(config)
+    return [key for key, mark in OPEN.items() if values[key] == mark]
+
+
+def settled(config: Config, chosen: dict[str, Any]) -> Config:
+    """Return a copy whose open keys have the chosen values."""
+    copied = copy.deepcopy(config)
+    for key in open_keys(config):
+        section, _, name = key.rpartition(".")
+        setattr(getattr(copied, section) if section else copied, name, chosen[key])
+    return copied
 
 
 def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -28,6 +28,8 @@ OPTIONS = {
 OPTIMIZERS = tuple(OPTIONS)
 #: PyTorch's optimizers, which keep to their sets only with `optimizer.enforce`.
 BASELINES = ("sgd", "adamw", "muon")
+#: The keys that a recipe may leave open, and the value that does so. A run chooses them once, at its start.
+OPEN = {"precision": "auto", "channels_last": None, "optimizer.fused": None, "model.backbone": "auto"}
 
 
 def optimizer_name(text: str) -> str:
@@ -164,7 +166,7 @@ class OptimizerConfig:
     subproblem: str | None = None
     rescale: str | None = "gradient"
     infeasible: str | None = None
-    fused: bool = False
+    fused: bool | None = False
     nesterov: bool | None = None
     radius: float | None = None
     adamw_lr: float | None = None
@@ -235,7 +237,7 @@ class Config:
     seed: int = 0
     device: str = "auto"
     precision: str = "float32"
-    channels_last: bool = False
+    channels_last: bool | None = False
     schedule: str = "constant"
     warmup_steps: int = 0
     data: DataConfig = field(default_factory=DataConfig)
@@ -250,7 +252,7 @@ class Config:
         _require(self.batch_size >= 1, "batch_size", "at least 1", self.batch_size)
         _require(0 <= self.seed < 2**63, "seed", "from 0 to 2⁶³ − 1", self.seed)
         _require(self.warmup_steps >= 0, "warmup_steps", "0 or more", self.warmup_steps)
-        _choice("precision", self.precision, "float32", "bfloat16")
+        _choice("precision", self.precision, "float32", "bfloat16", "auto")
         _choice("schedule", self.schedule, "constant", "cosine", "trapezoid", "frank_wolfe")
         _require(self.clip_norm is None or self.clip_norm > 0, "clip_norm", "positive", self.clip_norm)
         for part in (self.data, self.model, self.optimizer):

@@ -21,8 +21,9 @@ def fetching(backbone: str) -> Iterator[None]:
         yield
     except Exception as error:  # the hub clients share no base class for their failures
         raise ValueError(
-            f"model.backbone={backbone} could not be built or downloaded ({error}); save its state "
-            "dict on a machine with network access and pass model.weights=FILE, or choose another timm name"
+            f"model.backbone={backbone} could not be built or downloaded ({error}); save its state dict on a "
+            f"machine with network access and pass model.weights=FILE model.backbone={backbone}, or choose "
+            "another timm name"
         ) from None
 
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ...constraints.numerics import bfloat16_is_quick
+
 _LAYERS = (nn.Linear, nn.modules.conv._ConvNd, nn.MultiheadAttention, nn.RNNBase)
 
 
@@ -17,14 +19,6 @@ def hidden_matrices(model: nn.Module) -> set[Tensor]:
     """Return the weights that Muon is meant for: not embeddings, vectors or the last layer."""
     layers = [module for module in model.modules() if isinstance(module, _LAYERS)]
     return {param for layer in layers[:-1] for param in layer.parameters(recurse=False) if param.ndim >= 2}
-
-
-def bfloat16_is_quick(device: torch.device) -> bool:
-    """Go by the hardware and not by a timing, so that a resumed run chooses as it did before."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
 
 
 class _InFloat32(TorchFunctionMode):

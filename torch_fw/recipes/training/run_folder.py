@@ -14,6 +14,7 @@ import filelock
 
 from .. import storage
 from ..config import flatten, load_config, to_yaml
+from ..config.loading import settled
 from ..config.schema import Config
 from .plots import Row, draw_curves
 
@@ -40,7 +41,8 @@ class RunFolder:
                     f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out"
                 )
             return
-        old, new = flatten(load_config(self.path / "config.yaml")), flatten(config)
+        old = self.stored_values()
+        new = flatten(settled(config, old))
         # Those two schedules depend on the length of the run.
         if new["epochs"] > old["epochs"] and config.schedule not in ("cosine", "trapezoid"):
             old["epochs"] = new["epochs"]
@@ -48,6 +50,11 @@ class RunFolder:
             raise ValueError(
                 f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out"
             )
+
+    def stored_values(self) -> dict[str, Any]:
+        """Return the keys that the run was started with, or none for a new run."""
+        path = self.path / "config.yaml"
+        return flatten(load_config(path)) if path.exists() else {}
 
     def _acquire(self) -> None:
         stack = ExitStack()

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from ..config.keys import require_root_is_read, without_effect
+from ..config.loading import open_keys, settled
 from ..config.schema import Config, DataConfig
 from ..data import Data, hold_out, load_data
 from ..data.framing import Framing
@@ -21,6 +22,7 @@ from ..models.custom import Factory, require_factory
 from ..models.transfer import frozen_features, load_backbone
 from .display import Display, headline
 from .loop import Diverged, Loop
+from .machine import choices, keep_freed_memory
 from .optimizers import describe_optimizer, describe_sets
 from .ranks import Ranks, join
 from .run_folder import RunFolder
@@ -44,6 +46,11 @@ def train(config: Config, out: str | Path, model: Factory | None = None) -> dict
     ):
         check_start(config, folder, model)
         ranks.on_writer(lambda: folder.claim(config) if folder.path.exists() else None)
+        chosen = ranks.together(folder.stored_values) or choices(config, ranks)
+        shown = " ".join(f"{key}={str(chosen[key]).lower()}" for key in open_keys(config))
+        config = settled(config, chosen)
+        if ranks.device.type == "cpu":
+            keep_freed_memory()
         data, example, framing = ranks.writer_first(lambda: _prepare_data(config, ranks, folder))
         loop = Loop(config, data, ranks, model)
         ranks.on_writer(lambda: folder.claim(config))  # a new folder is made only once the input is good
@@ -54,6 +61,8 @@ def train(config: Config, out: str | Path, model: Factory | None = None) -> dict
         size = sum(param.numel() for param in loop.model.parameters())
         sets = describe_sets(loop.optimizer, config.optimizer)
         display.say(f"{size:,} parameters on {ranks.device} × {ranks.size}, {label} {sets}")
+        if shown:
+            display.say(f"Chosen for this run: {shown}")
         for note in (*data.notes, *_model_notes(config, framing), *without_effect(config)):
             display.say(note)
         if loop.progress.step:

@@ -1,6 +1,8 @@
 # The CIFAR-100 CNN of Maskan et al. (2025), section 5.2. optimizer.name=frank_wolfe gives its baseline.
 epochs: 100
 batch_size: 256
+precision: auto  # this, channels_last and fused are chosen for the machine when a run starts
+channels_last: null
 data:
   name: cifar100
 model:
@@ -13,3 +15,4 @@ optimizer:
   momentum: 0
   inner_tol: adaptive
   max_inner_steps: 10000
+  fused: null

@@ -6,7 +6,7 @@ data:
   name: cifar100
 model:
   name: transfer
-  backbone: efficientnet_b0
+  backbone: auto  # EfficientNet-B0 from Hugging Face's hub, or torchvision's with model.weights
   dropout: 0.2
 optimizer:
   name: dcfw  # its default lr of 0.1 is the paper's L = 10
@@ -14,3 +14,4 @@ optimizer:
   momentum: 0
   inner_tol: adaptive
   max_inner_steps: 2000
+  fused: null  # chosen for the machine when a run starts
