@@ -22,23 +22,38 @@ from .optim import DCFW, AdagradFW, AdamFW, SpectralFW, StochasticFW, constrain
 Make = Callable[..., torch.optim.Optimizer]
 
 
-def constrained_adam(params: list[Tensor], constraint: Constraint, lr: float = 0.01, **_: Any) -> Any:
-    optimizer = torch.optim.Adam(params, min(lr, 0.01))  # on a GPU, `Orthogonal` limits a step's size
-    constrain(optimizer, torch.nn.ParameterList(params), {"*": constraint})
+def constrained_adam(
+    params: list[Tensor], constraint: Constraint, lr: float = 0.01, within: int = 0, **_: Any
+) -> Any:
+    optimizer = torch.optim.Adam(params, lr)
+    constrain(optimizer, torch.nn.ParameterList(params), {"*": constraint}, within=within)
     return optimizer
 
 
+def gradual_adam(params: list[Tensor], **options: Any) -> Any:
+    return constrained_adam(params, within=2, **options)
+
+
 _OURS: list[Make] = [StochasticFW, DCFW, AdamFW, AdagradFW, SpectralFW]
-_SETS = ["LinfBall(0.1)", "Box(-0.1, 0.2)", "L2Ball(1)", "L1Ball(9)", "KSupportBall(1, 0.1)"]
-_SETS += [
-    "PerSlice(L2Ball(0.3))",
-    "NuclearBall(3)",
-    "SpectralBall(0.3)",
-    "Blocks(SpectralBall(0.3, steps=5), 2)",
+_WITH_AN_ORACLE = [
+    *("LinfBall(0.1)", "Box(-0.1, 0.2)", "L2Ball(1)", "L1Ball(9)", "KSupportBall(1, 0.1)"),
+    *(
+        "PerSlice(L2Ball(0.3))",
+        "NuclearBall(3)",
+        "SpectralBall(0.3)",
+        "Blocks(SpectralBall(0.3, steps=5), 2)",
+    ),
 ]
+_PROJECTED = [
+    *("NonNegative()", "L1Ball(9)", "SpectralBall(0.3, steps=5)", "Increasing()", "UnitNorm(1)"),
+    *("NonNegative() & L2Ball(1)", "Box(-0.1, 0.2) & L2Ball(1)", "Box(0, 0.1) & Simplex(2)"),
+    "L1Ball(9) & L2Ball(1)",
+]
+_GRADUAL = ["Orthogonal()", "Sparse(0.7)", "Sparse('2:4')", "LowRank(2)", "Quantized(3)"]
 #: A set for each fast path, the optimizers that take it, and whether they are fused.
-_PATHS = [(text, _OURS, False) for text in _SETS] + [("LinfBall(0.1)", _OURS, True)]
-_PATHS += [(text, [constrained_adam], False) for text in ("NonNegative()", "L1Ball(9)", "Orthogonal()")]
+_PATHS = [(text, _OURS, False) for text in _WITH_AN_ORACLE] + [("LinfBall(0.1)", _OURS, True)]
+_PATHS += [(text, [constrained_adam], False) for text in _PROJECTED]
+_PATHS += [(text, [constrained_adam, gradual_adam], False) for text in _GRADUAL]
 _SHAPES = [(12, 8), (12, 8), (520, 64)]  # two that are stacked, and one that goes alone
 #: The error allowed in what three steps change. In float32 rounding can pick another vertex, and a GPU's
 #: spectral oracle works in bfloat16.
@@ -174,7 +189,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
     columns = ["float64", "float32", "bfloat16", "TF32", "resume"]
     if dist.is_available() and dist.is_initialized() and device.type != "mps":
         columns += ["replicas", "shards"]
-    yield f"{f'{device}, every optimizer':40}" + "".join(f"{column:10}" for column in columns)
+    yield f"{f'{device}, every optimizer':44}" + "".join(f"{column:10}" for column in columns)
     for text, kinds, fused in _PATHS:
         name = text + ", fused" * fused + ", constrain" * (kinds is not _OURS)
         trials, cells = [_Trial(kind, parse_constraint(text), fused, device) for kind in kinds], []
@@ -192,7 +207,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
             cells.append(
                 max(found, key=lambda cell: float(cell) if cell[0].isdigit() else 1 + (cell == "FAILED"))
             )
-        yield f"{name:40}" + "".join(f"{cell:10}" for cell in cells)
+        yield f"{name:44}" + "".join(f"{cell:10}" for cell in cells)
     # A CPU turns to bfloat16 only for larger matrices than those above.
     ball, direction = SpectralBall(1, steps=5), _noise((256, 320), 0)
     try:
@@ -204,7 +219,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
     except AssertionError as error:
         cell = "FAILED"
         failures.append(f"{device}, {ball!r} on a large matrix: {error!r}")
-    yield f"{'SpectralBall(1, steps=5), large':40}{'-':10}{cell}"
+    yield f"{'SpectralBall(1, steps=5), large':44}{'-':10}{cell}"
 
 
 def _timing(device: torch.device) -> str:

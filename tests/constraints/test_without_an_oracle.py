@@ -5,7 +5,6 @@ import math
 import pytest
 import scipy.linalg
 import torch
-from sklearn.isotonic import isotonic_regression
 
 import torch_fw as fw
 from tests.sets import PROJECTED, STRUCTURES, TRIANGLE, Ellipsoid
@@ -27,6 +26,7 @@ def test_they_say_that_they_have_no_oracle(each):
 
 
 def test_increasing_is_isotonic_regression():
+    isotonic_regression = pytest.importorskip("sklearn.isotonic").isotonic_regression
     x = torch.randn(5, 40, dtype=torch.float64)
     expected = torch.stack([torch.as_tensor(isotonic_regression(row.cpu())) for row in x])
     torch.testing.assert_close(fw.Increasing().project(x), expected)
@@ -71,9 +71,35 @@ def test_products_project_what_is_a_step_from_orthogonal(shape, dtype):
     torch.testing.assert_close(found, fw.Orthogonal().project_stack(stack), atol=2e-5, rtol=0)
 
 
-def test_a_cpu_turns_to_the_svd_where_products_fall_short():
-    flat = torch.ones(2, 5, 5, device="cpu") * torch.tensor([1, 1e30], device="cpu")[:, None, None]
-    assert all(map(fw.Orthogonal().contains, fw.Orthogonal().retract_stack(flat)))
+@pytest.mark.usefixtures("either_ways")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("shape", [(5, 5), (96, 96), (40, 7), (1, 6)])
+def test_a_step_of_any_length_ends_orthogonal(shape, dtype):
+    ones, noise = torch.ones(shape, dtype=dtype), torch.randn(shape, dtype=dtype)
+    stack = torch.stack([0 * ones, ones, 1e30 * ones, noise, noise * (noise[:, :1] > 0), noise.sign().tril()])
+    assert all(map(fw.Orthogonal().contains, fw.Orthogonal().retract_stack(stack)))
+
+
+@pytest.mark.usefixtures("either_ways")
+@pytest.mark.parametrize(("dtype", "allowed"), [(torch.float32, 2e-5), (torch.float64, 1e-10)], ids=str)
+@pytest.mark.parametrize("shape", [(96, 96), (40, 7), (1, 6)])
+def test_products_clip_singular_values_as_the_svd_does(shape, dtype, allowed):
+    ball, exact, noise = fw.SpectralBall(2, steps=5), fw.SpectralBall(2), torch.randn(shape, dtype=dtype)
+    for x in (noise, exact.project(noise) + 1e-3 * noise.flip(1), torch.ones_like(noise)):
+        assert ball.contains(found := ball.project(x))
+        assert (found - exact.project(x)).norm() <= allowed * x.norm()
+    assert all(torch.equal(ball.project(x), x) for x in (0 * noise, 1e-3 * noise))
+    assert ball.contains(ball.project(1e30 * noise))
+
+
+@pytest.mark.parametrize("box", [(-0.3, 0.5), (0.05, 0.6), (-math.inf, -0.02), (-0.1, math.inf)], ids=str)
+@pytest.mark.parametrize("ball", [fw.L1Ball(2), fw.L2Ball(0.8), fw.PerSlice(fw.L2Ball(0.4))], ids=repr)
+def test_a_ball_within_a_box_agrees_with_dykstras_method(ball, box):
+    both, noise = ball & fw.Box(*box), torch.randn(4, 5, dtype=torch.float64) * (torch.rand(4, 5) > 0.2)
+    for x in (0 * noise, 0.01 * noise, noise, 5 * noise):
+        torch.testing.assert_close(both.project(x), (both & fw.L2Ball(99)).project(x), atol=1e-6, rtol=0)
+    for x in (1e30 * noise, noise * (9 * noise).exp()):
+        assert both.contains(both.project(x.float()))
 
 
 @pytest.mark.parametrize("each", [*STRUCTURES, fw.Symmetric(), fw.Masked(torch.eye(4))], ids=repr)

@@ -86,10 +86,11 @@ def reference(kind, x, gradients, constraint, lr, **options):
 class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.calls, self.reads, self.allocated = 0, 0, []
+        self.calls, self.reads, self.allocated, self.names = 0, 0, [], set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
+        self.names.add(func.name())
         self.calls += not func.is_view
         self.reads += bool({torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags))
         if not func.is_view and not func._schema.is_mutable:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
+from ._balls import L1Ball, L2Ball
 from ._base import Constraint
 from ._box import Box, Entrywise
 from ._composite import PerSlice, part_of
@@ -30,8 +31,8 @@ class Intersection(StackedSet):
     """The points that lie in all of `sets`, which are convex. It is written `a & b`.
 
     Boxes and masks merge into one box. A cone, such as `NonNegative()`, with a ball that suits it has an
-    oracle, and two projections in turn are exact. A simplex within a box takes one sort. Any other mix is
-    projected on by Dykstra's method, which takes many projections and asks the device when to stop.
+    oracle, and two projections in turn are exact. A simplex, an ℓ1 ball or an ℓ2 ball within a box takes one
+    sort. Any other mix goes by Dykstra's method, whose many projections ask the device when to stop.
     """
 
     sets: Sequence[Constraint]
@@ -71,12 +72,12 @@ class Intersection(StackedSet):
         return None
 
     @cached_property
-    def _simplex(self) -> Any:
-        """The simplex, if this is one within a box: of the whole tensor, or of each slice."""
+    def _boxed(self) -> Any:
+        """The set, if this is one of `_WITHIN_A_BOX` and a box: of the whole tensor, or of each slice."""
         first: Any = self._parts[0]
         inner = first.set if type(first) is PerSlice else first
         boxed = len(self._parts) == 2 and isinstance(self._parts[1], Entrywise)
-        return inner if boxed and type(inner) is Simplex and inner.equality else None
+        return inner if boxed and type(inner) in _WITHIN_A_BOX else None
 
     entrywise = property(lambda self: len(self._parts) == 1 and self._parts[0].entrywise)
     at_origin = property(lambda self: bool(self._ball) or all(each.at_origin for each in self._parts))
@@ -128,7 +129,7 @@ class Intersection(StackedSet):
         if self._ball or len(self._parts) == 1:
             return _in_turn(self._ball or self._parts, x)
         rtol, y = rtol_of(x.dtype) / 16, x.nan_to_num(0.0, 0.0, 0.0).to(widest_dtype(x.device))
-        if self._simplex:
+        if self._boxed:
             return self._fill(y).to(x.dtype)
         normals = [torch.zeros_like(y) for _ in self._parts]
         for done in range(_ROUNDS):  # Boyle and Dykstra (1986)
@@ -142,14 +143,11 @@ class Intersection(StackedSet):
         return self._member_near(y, x.dtype).to(x.dtype)
 
     def _fill(self, x: Tensor) -> Tensor:
-        """Return clamp(x − θ, lower, upper), for the θ that gives each simplex its sum."""
-        (whole, box), radius = self._parts, self._simplex.radius
-        given = [x, *(bound.clamp(0, radius).expand_as(x) for bound in box._tensors_like(x))]
+        whole, box = self._parts
+        given = [x, *(bound.expand_as(x) for bound in box._tensors_like(x))]
         sliced = isinstance(whole, PerSlice)
-        flat, lower, upper = (rows(whole._split(each)[0][1] if sliced else each) for each in given)
-        above, room = (flat - flat.amax(1, keepdim=True)) - lower, upper - lower
-        above -= fill_level(above, radius - lower.sum(1, keepdim=True), room)
-        y = torch.minimum(above.clamp_(min=0) + lower, upper)
+        flat = (rows(whole._split(each)[0][1] if sliced else each) for each in given)
+        y = _WITHIN_A_BOX[type(self._boxed)](self._boxed, *flat)
         return (
             whole._join([y.view(len(x), -1, *whole._slice_shape(x.shape[1:]))], x)
             if sliced
@@ -178,13 +176,43 @@ class Intersection(StackedSet):
             each.check_shape(shape)
         if len(self._parts) > 1 and not self._ball and tuple(shape) not in self._fitting and 0 not in shape:
             zero = torch.zeros(1, *shape, dtype=torch.float64, device="cpu")
-            self._member_near(self._fill(zero).nan_to_num_() if self._simplex else zero, torch.float32)
+            self._member_near(self._fill(zero).nan_to_num_() if self._boxed else zero, torch.float32)
             self._fitting.add(tuple(shape))
 
     def __repr__(self) -> str:
         if len(self.sets) == 1:
             return super().__repr__()
         return " & ".join(map(repr, self.sets))
+
+
+def _in_simplex(simplex: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return clamp(x − θ, lower, upper), for the θ that gives each row its sum."""
+    lower, upper = lower.clamp(0, simplex.radius), upper.clamp(0, simplex.radius)
+    above, room = (x - x.amax(1, keepdim=True)) - lower, simplex.radius - lower.sum(1, keepdim=True)
+    above = torch.minimum(above.sub_(fill_level(above, room, upper - lower)).clamp_(min=0), upper - lower)
+    above *= (room / above.sum(1, keepdim=True)).nan_to_num_().clamp_(0, 1)  # huge entries swallow their caps
+    filled, free = torch.minimum(above + lower, upper), x.clamp(lower, upper)
+    inside = (free.sum(1, keepdim=True) <= simplex.radius) & (not simplex.equality)
+    return torch.where(inside, free, filled)
+
+
+def _in_l1_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The sizes lie in a solid simplex, between those that the box gives to 0 and to x."""
+    free, least = x.clamp(lower, upper), torch.zeros_like(x).clamp_(lower, upper).abs_()
+    return _in_simplex(Simplex(ball.radius, equality=False), x.abs(), least, free.abs()).copysign_(free)
+
+
+def _in_l2_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return clamp(t·x, lower, upper) for the largest t ≤ 1 that fits. ‖·‖² is piecewise linear in t²."""
+    free, least = x.clamp(lower, upper), torch.zeros_like(x).clamp_(lower, upper)
+    start, end = ((each / x).square_().nan_to_num_(1.0).clamp_(max=1) for each in (least, free))
+    room = ball.radius**2 - least.square().sum(1, keepdim=True)
+    t = fill_level(-start, room, end - start, x.square()).neg_().clamp_(0, 1).sqrt_()
+    inside = free.square().sum(1, keepdim=True) <= ball.radius**2
+    return torch.where(inside, free, (t.nan_to_num_() * x).clamp_(lower, upper))
+
+
+_WITHIN_A_BOX = {Simplex: _in_simplex, L1Ball: _in_l1_ball, L2Ball: _in_l2_ball}
 
 
 def _in_turn(sets: Sequence[StackedSet], x: Tensor) -> Tensor:

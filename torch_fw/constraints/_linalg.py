@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._polar import in_order, polar_factor
 from .numerics import matrices, normalized
 
 
@@ -75,6 +76,27 @@ def _start_block(like: Tensor, size: int, width: int) -> Tensor:
         state = (state * multiplier + 12345) % 2**31
         state ^= state >> 15
     return (state.to(like.dtype) / 2**30 - 1).view(1, size, width).expand(len(like), -1, -1)
+
+
+def orthogonalized(a: Tensor) -> Tensor:
+    """Return U·Vᵀ from products alone. Fixed noise fills in the directions that the rank leaves open."""
+    if a.shape[1] > a.shape[2]:
+        return orthogonalized(a.mT).mT.contiguous()
+    tol = torch.finfo(a.dtype).eps
+    q, noise = polar_factor(a, 1, tol=tol), _start_block(a, *a.shape[1:]) / math.sqrt(a.shape[2])
+    noise = torch.baddbmm(noise, noise @ q.mT, q, alpha=-1)
+    return polar_factor(torch.baddbmm(noise, q @ q.mT, noise, alpha=-1).add_(q), 1, tol=tol)
+
+
+def clipped(a: Tensor, most: float) -> Tensor:
+    """Return the matrices with no singular value above `most`, up to rounding, from products alone."""
+    tol = 4 * torch.finfo(a.dtype).eps
+    q = polar_factor(a, 1, tol=tol)
+    excess = symmetric_part(q.mT @ a if a.shape[1] > a.shape[2] else a @ q.mT)
+    excess.diagonal(dim1=1, dim2=2).sub_(most)
+    # The polar factor of a symmetric matrix holds the signs of its eigenvalues.
+    positive = torch.baddbmm(excess, excess, polar_factor(excess, 1, tol=tol), beta=0.5, alpha=0.5)
+    return torch.baddbmm(a, *in_order(positive, q), alpha=-1)
 
 
 def krylov_depth(size: int, k: int, tol: float) -> int | None:

@@ -15,6 +15,7 @@ from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
 from ._linalg import (
+    clipped,
     decompose,
     finite_matrices,
     krylov_depth,
@@ -29,7 +30,7 @@ from ._linalg import (
 from ._polar import polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
-from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, widest_dtype
+from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
 from .precision import full_precision
 from .stacked import Slack, StackedSet, option
 
@@ -245,6 +246,13 @@ class SpectralBall(_Iterative, MatrixBall):
         if self.steps is None:
             return super().norm_stack(x)
         return spectral_norm(matrices(normalized(x))) * peak(x)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        if self.steps is None or tuned_for_cpu(x.device):
+            return super().project_stack(x)
+        # An SVD would wait for the device.
+        nearest = self.repair_stack(clipped(finite_matrices(x), self.radius).view(x.shape))
+        return torch.where(spread(self.norm_stack(x) <= self.radius, x), x, nearest)
 
     def _minimum(self, direction: Tensor) -> Tensor:
         return -self.radius * singular_values(direction).sum()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._linalg import finite_matrices, singular_values, svd, symmetric_part
+from ._linalg import finite_matrices, orthogonalized, singular_values, svd, symmetric_part
 from ._matrix import SpectralBall
 from ._polar import gram_of, in_order
 from .numerics import matrices, peak, rows, spread, tuned_for_cpu
@@ -87,24 +87,28 @@ class Orthogonal(StackedSet):
         return farthest <= slack.rtol + SpectralBall(1)._error_norm(slack)
 
     def project_stack(self, x: Tensor) -> Tensor:
+        if not tuned_for_cpu(x.device):  # an SVD would wait for the device
+            return orthogonalized(matrices(x)).view(x.shape)
         u, _, vh = svd(finite_matrices(x))
         return (u @ vh).view(x.shape)
 
     def retract_stack(self, x: Tensor) -> Tensor:
         """Multiply by the series of (1 + E)^−½, for E = XᵀX − 1, until a CPU sees that it is enough."""
-        a, reads, tol = matrices(x), tuned_for_cpu(x.device), rtol_of(x.dtype) / 4
+        if not tuned_for_cpu(x.device):
+            return self.project_stack(x)
+        a, tol = matrices(x), rtol_of(x.dtype) / 4
         going = a.new_ones(len(a), 1, 1)
         for done in range(_MOST_ROUNDS):
             error = gram_of(a)
             error.diagonal(dim1=1, dim2=2).sub_(1)
             size = torch.linalg.matrix_norm(error, keepdim=True)
-            if not (done or (reads and size.max() <= 1)):  # the series needs σ² ≤ 2
+            if not (done or size.max() <= 1):  # the series needs σ² ≤ 2
                 shrink = (2 / (1 + size)).clamp_(max=1)
                 a = a * shrink.sqrt()
                 error.mul_(shrink).diagonal(dim1=1, dim2=2).add_(shrink[:, 0] - 1)
             far = going * ~(size <= math.sqrt(tol * 8 / 3))  # for the others, the first term will do
             series = error * (going * -0.5)
-            if not reads or far.any():
+            if far.any():
                 square = gram_of(error)
                 rest = torch.add(error * (-5 / 16), square, alpha=35 / 128)
                 rest.diagonal(dim1=1, dim2=2).add_(3 / 8)
@@ -113,10 +117,9 @@ class Orthogonal(StackedSet):
                     torch.linalg.matrix_norm(square, keepdim=True) <= (3 * tol) ** 0.4
                 )  # the next is E⁵/4
             a, going = torch.baddbmm(a, *in_order(series, a)), far
-            if reads and not going.any():
+            if not going.any():
                 return a.reshape(x.shape)
-        a = a.reshape(x.shape)
-        return torch.where(spread(going > 0, x), self.project_stack(x), a) if reads else a
+        return torch.where(spread(going > 0, x), self.project_stack(x), a.reshape(x.shape))
 
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
         a, g = matrices(x), matrices(direction)

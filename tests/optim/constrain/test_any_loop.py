@@ -357,17 +357,23 @@ def test_an_optimizer_that_cannot_take_a_set_names_constrain(kind, each):
 
 
 @pytest.mark.parametrize(
-    "each", ["NonNegative()", "Simplex()", "L2Ball(1)", "UnitNorm(0)", "Orthogonal()", "Symmetric()"]
+    "each",
+    [
+        *("NonNegative()", "Simplex()", "L2Ball(1)", "UnitNorm(0)", "Orthogonal()", "Symmetric()"),
+        *("SpectralBall(1, steps=5)", "Box(-1, 2) & L2Ball(1)", "Box(-1, 2) & PerSlice(L1Ball(1))"),
+    ],
 )
-def test_a_gpu_is_never_waited_for_and_more_layers_launch_no_more(each):
+@pytest.mark.parametrize("within", [0, 9])
+def test_a_gpu_is_never_waited_for_and_more_layers_launch_no_more(each, within):
     calls = []
     for layers in (2, 20):
         with torch.device("meta"):
             model = nn.Sequential(*(nn.Linear(200, 200, bias=False) for _ in range(layers)))
         optimizer = torch.optim.AdamW(model.parameters(), foreach=True)
-        fw.constrain(optimizer, model, {"*": each})
+        fw.constrain(optimizer, model, {"*": each}, within=within)
         run(optimizer, 2)  # reading a meta tensor would raise
         with Watch() as watch:
             optimizer.step()
+        assert not any("linalg" in name and "norm" not in name for name in watch.names)  # those wait on CUDA
         calls.append(watch.calls - watch.reads)  # AdamW reads its own counters, on the CPU
     assert calls[0] == calls[1]
