@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint docs clean
+.PHONY: demo test quick gpu lint docs clean
 
 demo: $(VENV)/.recipes
 	$(BIN)/torch-fw train digits
@@ -16,6 +16,10 @@ QUICK := tests/constraints tests/optim/constrain/test_any_loop.py tests/optim/co
 
 quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -q -m "not slow" $(QUICK) $(ARGS)
+
+# With the Python at hand, since a GPU's machine may have no network.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

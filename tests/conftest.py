@@ -1,16 +1,20 @@
 import os
+import random
 import tarfile
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
+with suppress(ImportError):  # `make gpu` needs nothing but pytest
+    from hypothesis import HealthCheck, settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    )
+    settings.load_profile("seeded")
 
 # The tensors are tiny, and xdist has the other cores. Child processes inherit the setting.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -21,6 +25,16 @@ def pytest_addoption(parser):
     default = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     parser.addoption("--device", default=default, help="where the tests of sets and optimizers run")
     parser.addoption("--thorough", action="store_true", help="train on every set with every optimizer")
+    parser.addoption(
+        "--share", metavar="I/N", help="run the I-th of N random shares of the tests on a device"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if share := config.getoption("--share"):
+        index, count = map(int, share.split("/"))
+        on_device = [item for item in items if "device" in item.fixturenames]
+        items[:] = random.Random(0).sample(on_device, len(on_device))[index::count]
 
 
 @pytest.hookimpl(wrapper=True)

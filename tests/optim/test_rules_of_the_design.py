@@ -2,13 +2,12 @@
 
 import copy
 import math
+import random
 import re
 import warnings
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import torch_fw as fw
 from tests.optim.helpers import (
@@ -34,25 +33,18 @@ def member(name, dtype=torch.float32):
 
 @pytest.mark.filterwarnings("ignore:.*lies outside")
 @pytest.mark.parametrize("name", CASES)
-@settings(max_examples=20)
-@given(
-    kind=st.sampled_from(KINDS),
-    lr=st.sampled_from([1e-7, 1e-3, 0.3, 1e6]),
-    scales=st.lists(st.sampled_from([0, 1e-30, 1e-3, 1, 1e4, 1e30]), min_size=1, max_size=4),
-    dtype=st.sampled_from([torch.float64, torch.float32, torch.bfloat16, torch.float16]),
-    fused=st.booleans(),
-    seed=st.integers(0, 1000),
-)
-def test_no_step_leaves_the_set(name, kind, lr, scales, dtype, fused, seed):
-    torch.manual_seed(seed)
-    constraint = CASES[name].set
-    params = [parameter(*shape, scale=1, dtype=dtype) for shape in CASES[name].shapes]
-    optimizer = kind(params, lr=lr, constraint=constraint, fused=fused)
-    for scale in scales:
-        for param in params:
-            param.grad = torch.randn_like(param) * min(scale, torch.finfo(dtype).max / 100)
-        optimizer.step()
-        assert all(map(constraint.contains, params))
+def test_no_step_leaves_the_set(name):
+    constraint, draw = CASES[name].set, random.Random(name)
+    for _ in range(20):
+        dtype = draw.choice([torch.float64, torch.float32, torch.bfloat16, torch.float16])
+        options = {"lr": draw.choice([1e-7, 1e-3, 0.3, 1e6]), "fused": draw.random() < 0.5}
+        params = [parameter(*shape, scale=1, dtype=dtype) for shape in CASES[name].shapes]
+        optimizer = draw.choice(KINDS)(params, constraint=constraint, **options)
+        for scale in draw.choices([0, 1e-30, 1e-3, 1, 1e4, 1e30], k=draw.randint(1, 4)):
+            for param in params:
+                param.grad = torch.randn_like(param) * min(scale, torch.finfo(dtype).max / 100)
+            optimizer.step()
+            assert all(map(constraint.contains, params)), (optimizer, dtype, scale)
 
 
 @every_optimizer
