@@ -1,83 +1,23 @@
-"""What a step asks of a GPU: its kernel launches, and the bytes that they move.
+"""What a step asks of a GPU: its kernel launches, and the bytes that they move for each weight.
 
-python benchmarks/launches.py                  counts on meta tensors, so it needs no GPU and times nothing
-python benchmarks/launches.py --device cuda    also counts the real kernels, and times the steps
+python -m benchmarks.launches
+
+It counts on meta tensors and in Triton's interpreter, so it needs no GPU and times nothing.
 """
 
-import argparse
 import os
-import time
-from contextlib import contextmanager
 from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-import torch_fw as fw
-from torch_fw.optim._fast import compiled
+from benchmarks.contenders import CONTENDERS
+from benchmarks.networks import build
 
-BOX = fw.LinfBall(100)
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "lift_fresh", "_unsafe_view"}
 ONLY_WRITE = {"copy_", "_foreach_copy_", "fill_", "zero_"}
-
-
-def build(name, device):
-    with torch.device(device):
-        if name == "ResNet-50":
-            import torchvision
-
-            model = torchvision.models.resnet50()
-        else:
-            import transformers
-
-            model = transformers.GPT2LMHeadModel(transformers.GPT2Config())
-    for param in model.parameters():
-        param.grad = torch.randn_like(param)
-    return model
-
-
-class Muon:
-    """PyTorch's, on all that has two dimensions or more but tables, with AdamW for the rest."""
-
-    def __init__(self, model):
-        matrices, others = [], []
-        for name, param in model.named_parameters():
-            if param.ndim < 2 or (
-                name.endswith(("wte.weight", "wpe.weight", "fc.weight")) and ".mlp." not in name
-            ):
-                others.append(param)
-            else:
-                matrices.append(param.detach().flatten(1))
-                matrices[-1].grad = param.grad.flatten(1)
-        self.parts = torch.optim.Muon(matrices), torch.optim.AdamW(others, foreach=True)
-
-    def step(self):
-        for part in self.parts:
-            part.step()
-
-
-def constrained(rules):
-    def make(model):
-        optimizer = OPTIMIZERS["AdamW"](model)
-        fw.constrain(optimizer, model, rules)
-        return optimizer
-
-    return make
-
-
-OPTIMIZERS = {
-    "AdamW": lambda model: torch.optim.AdamW(model.parameters(), foreach=True),
-    "AdamW in a box": constrained({"*": BOX}),
-    "AdamW with unit rows": constrained({lambda name, param: param.ndim > 1: fw.UnitNorm(1)}),
-    "StochasticFW": lambda model: fw.StochasticFW(model.parameters(), constraint=BOX),
-    "DCFW": lambda model: fw.DCFW(model.parameters(), constraint=BOX),
-    "DCFW, fused": lambda model: fw.DCFW(model.parameters(), constraint=BOX, fused=True),
-    "AdamFW": lambda model: fw.AdamFW(model.parameters(), constraint=BOX),
-    "Muon": Muon,
-    "SpectralFW": fw.SpectralFW,
-}
 
 
 def takes_the_fast_path(name, lists):
@@ -98,7 +38,6 @@ class Count(TorchDispatchMode):
     """Counts the calls that would launch a kernel. Reading a meta tensor raises, so none of them waits."""
 
     launches = moved = 0
-    fusing = False
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
@@ -106,7 +45,9 @@ class Count(TorchDispatchMode):
             [x for x in tree_leaves(each) if isinstance(x, torch.Tensor)] for each in (args, result)
         )
         written = written or [x for x in tree_leaves(args[:1]) if isinstance(x, torch.Tensor)]
-        if self.fusing or func.is_view or name in ALLOCATIONS or all(x.is_cpu for x in read + written):
+        if name == "_fused_adamw_":
+            written = [*args[0], *args[2], *args[3]]
+        if func.is_view or name in ALLOCATIONS or all(x.is_cpu for x in read + written):
             return result
         lists = (
             [each for each in args if isinstance(each, (list, tuple)) and torch.is_tensor(each[0])]
@@ -120,100 +61,77 @@ class Count(TorchDispatchMode):
         return result
 
 
-@contextmanager
-def as_on_a_gpu(count, kernels):
-    """Count a compiled function as its `kernels`, and let the products be in bfloat16."""
-
-    def fused(function):
-        def call(*tensors):
-            count.fusing, answer = True, None
-            answer = function(*tensors)
-            count.fusing, count.launches = False, count.launches + kernels[function.__name__]
-            written = tensors[:1] if function.__name__ == "_move" else ()
-            count.moved += sum(x.nbytes for x in (*tensors, *written, answer) if x is not None)
-            return answer
-
-        return call
-
+def count_steps(make, model, steps=1):
+    """Return the launches and the bytes for each weight, of each step after the first."""
+    counts, weights = [], sum(param.numel() for param in model.parameters())
     with (
-        patch.object(compiled, "_compiled", fused),
         patch("torch_fw.constraints._polar.bfloat16_is_quick", bool),
+        patch("torch.optim.adam._device_dtype_check_for_fused"),
     ):
-        yield
-
-
-def compiled_kernels():
-    """Return the most kernels that Inductor makes of each compiled function, here for a CPU."""
-    from torch._inductor import config, metrics
-
-    kernels, compile_once = {}, compiled._compiled
-
-    def counted(function):
-        def call(*tensors):
-            before, answer = metrics.generated_kernel_count, compile_once(function)(*tensors)
-            made = metrics.generated_kernel_count - before
-            kernels[function.__name__] = max(made, kernels.get(function.__name__, 0))
-            return answer
-
-        return call
-
-    weights = [torch.nn.Parameter(torch.zeros(size)) for size in (40_000, 7)]
-    for weight in weights:
-        weight.grad = torch.randn_like(weight)
-    with (
-        patch.dict(os.environ, TORCH_FW_FUSED="compile"),
-        patch.object(compiled, "_compiled", counted),
-        config.patch(fx_graph_cache=False),
-    ):
-        fw.DCFW(weights, constraint=BOX, fused=True).step()
-    return kernels
-
-
-def count_steps(optimizer, kernels, steps=1):
-    """Return the launches and bytes of each step after the first."""
-    counts = []
-    for _ in range(steps + 1):
-        with as_on_a_gpu(count := Count(), kernels), count:
-            optimizer.step()
-        counts.append((count.launches, count.moved))
+        optimizer = make(model)
+        for _ in range(steps + 1):
+            with Count() as count:
+                optimizer.step()
+            counts.append((count.launches, count.moved / weights))
     return counts[1:]
 
 
-def on_device(optimizer, device):
-    """Return the kernels that the profiler sees in a step, and its least time."""
-    wait, times = getattr(torch, device.type).synchronize, []
-    for _ in range(8):
-        wait()
-        start = time.perf_counter()
+def count_kernels(optimizer):
+    """Return the same for one step in Triton's interpreter. Each table that is sent counts as a launch.
+
+    The bytes leave out single numbers, which a block reads from its tensor's row of the table.
+    """
+    from triton.runtime import interpreter
+
+    from torch_fw.optim._fast import triton_step
+
+    def spy(owner, name):
+        return patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+    with patch.dict(os.environ, TORCH_FW_FUSED="triton"):
         optimizer.step()
-        wait()
-        times.append(time.perf_counter() - start)
-    with torch.profiler.profile() as profile:
-        optimizer.step()
-        wait()
-    return sum(event.device_type != torch.autograd.DeviceType.CPU for event in profile.events()), min(times)
+        with (
+            spy(triton_step, "_sent") as tables,
+            spy(interpreter.GridExecutor, "__call__") as launches,
+            spy(interpreter.InterpreterBuilder, "create_masked_load") as loads,
+            spy(interpreter.InterpreterBuilder, "create_masked_store") as stores,
+        ):
+            optimizer.step()
+    accesses = [call.args[1:3] for call in loads.call_args_list]
+    accesses += [call.args[1:4:2] for call in stores.call_args_list]
+    bits = sum(
+        int(mask.data.sum()) * at.get_element_ty().primitive_bitwidth
+        for at, mask in accesses
+        if at.data.size > 1
+    )
+    weights = sum(param.numel() for group in optimizer.param_groups for param in group["params"])
+    return tables.call_count + launches.call_count, round(bits / 8 / weights, 1)
+
+
+def stand_in(layers):
+    """Return a small model for the interpreter. The kernels' counts do not depend on the tensors."""
+    model = torch.nn.ModuleList(torch.nn.Linear(64, 64 + layer, bias=False) for layer in range(layers))
+    for param in model.parameters():
+        param.grad = torch.randn_like(param)
+    return model
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--device", type=torch.device, help="also run and time the steps there")
-    parser.add_argument("--models", nargs="+", default=["ResNet-50", "GPT-2"], choices=["ResNet-50", "GPT-2"])
-    parser.add_argument("--only", nargs="+", default=list(OPTIMIZERS), choices=list(OPTIMIZERS))
-    options = parser.parse_args()
-    kernels = compiled_kernels() if "DCFW, fused" in options.only else {}
-    for model in options.models:
-        print(f"\n{model:34}launches  at most  GB moved" + "  kernels       ms" * bool(options.device))
-        for name in options.only:
-            # SpectralFW measures each of its matrices once in 128 steps.
-            counts = count_steps(
-                OPTIMIZERS[name](build(model, "meta")), kernels, 128 if name == "SpectralFW" else 1
-            )
-            (usual, moved), most = min(counts), max(counts)[0]
-            line = f"{name:34}{usual:8}{most:9}{moved / 1e9:10.1f}"
-            if options.device:
-                seen, seconds = on_device(OPTIMIZERS[name](build(model, options.device)), options.device)
-                line += f"{seen:9}{seconds * 1e3:9.2f}"
-            print(line, flush=True)
+    os.environ["TRITON_INTERPRET"] = "1"
+    print(
+        "| Optimizer | ResNet-50: launches | Bytes | GPT-2 small: launches | Bytes |\n|---|---|---|---|---|"
+    )
+    for name, make in CONTENDERS.items():
+        if "FW, " in name:
+            counts = [[count_kernels(make(stand_in(3)))]] * 2
+        else:  # SpectralFW measures each of its matrices once in 128 steps
+            steps = 128 if name == "SpectralFW" else 1
+            counts = [count_steps(make, build(network, "meta"), steps) for network in ("ResNet-50", "GPT-2")]
+        cells = [
+            f"{' to '.join(dict.fromkeys(f'{pick(each)[0]:,}' for pick in (min, max)))} | {min(each)[1]:.0f}"
+            for each in counts
+        ]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

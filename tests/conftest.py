@@ -2,9 +2,11 @@ import os
 import random
 import tarfile
 import traceback
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -19,6 +21,8 @@ with suppress(ImportError):  # `make gpu` needs nothing but pytest
 # The tensors are tiny, and xdist has the other cores. Child processes inherit the setting.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
 
 
 def pytest_addoption(parser):
@@ -73,7 +77,19 @@ def device(request):
 def either_ways(request, monkeypatch):
     """Run a test as it is, and again through the code that only a GPU takes."""
     if request.param == "gpu's ways":
-        monkeypatch.setenv("TORCH_FW_FUSED", "compile")
+        monkeypatch.setenv("TORCH_FW_FUSED", "triton")
+
+
+@pytest.fixture
+def kernels(device, monkeypatch):
+    """Have `fused=True` take the Triton kernels: on the GPU, or else in Triton's interpreter."""
+    pytest.importorskip("triton")
+    if device.type != "cuda" and not (device.type == "cpu" and os.environ.get("TRITON_INTERPRET")):
+        pytest.skip("needs CUDA, or the CPU and TRITON_INTERPRET=1")
+    monkeypatch.setenv("TORCH_FW_FUSED", "triton")
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("error", "fused=True takes the plain path")
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -47,7 +47,7 @@ def test_it_holds_the_ways_of_a_gpu_to_a_reference(broken, monkeypatch, capsys):
     def in_order(small, x, sound=_polar.in_order):
         return sound(small, x.zero_() if broken and x.dtype == torch.bfloat16 else x)
 
-    monkeypatch.setenv("TORCH_FW_FUSED", "compile")
+    monkeypatch.setenv("TORCH_FW_FUSED", "triton")
     monkeypatch.setattr(_polar, "bfloat16_is_quick", lambda device: True)
     monkeypatch.setattr(_polar, "_BFLOAT16_SIDE", 1)
     monkeypatch.setattr(_polar, "in_order", in_order)

@@ -51,7 +51,9 @@ _PROJECTED = [
 ]
 _GRADUAL = ["Orthogonal()", "Sparse(0.7)", "Sparse('2:4')", "LowRank(2)", "Quantized(3)"]
 #: A set for each fast path, the optimizers that take it, and whether they are fused.
-_PATHS = [(text, _OURS, False) for text in _WITH_AN_ORACLE] + [("LinfBall(0.1)", _OURS, True)]
+_PATHS = [(text, _OURS, False) for text in _WITH_AN_ORACLE] + [
+    (text, _OURS, True) for text in _WITH_AN_ORACLE[:2]
+]
 _PATHS += [(text, [constrained_adam], False) for text in _PROJECTED]
 _PATHS += [(text, [constrained_adam, gradual_adam], False) for text in _GRADUAL]
 _SHAPES = [(12, 8), (12, 8), (520, 64)]  # two that are stacked, and one that goes alone
@@ -95,9 +97,7 @@ class _Trial:
     def __init__(self, kind: Make, constraint: Constraint, fused: bool, device: torch.device) -> None:
         self.kind, self.constraint, self.device = kind, constraint, device
         self.make = partial(kind, constraint=constraint, fused=fused)
-        self.exact = (
-            torch.float32 if fused or device.type == "mps" else torch.float64
-        )  # each dtype compiles anew
+        self.exact = torch.float32 if device.type == "mps" else torch.float64
         noise = [_noise(shape, 99 + seed).double() for seed, shape in enumerate(_SHAPES)]
         self.start = [
             constraint.lmo(x) * 0.7 if constraint.supports("lmo") else constraint.project(x) for x in noise
@@ -199,6 +199,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
                 try:
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", ".*lies outside")  # rounding the start can do that
+                        warnings.filterwarnings("error", "fused=True takes the plain path")
                         found.append(getattr(trial, column)())
                 except Exception as error:  # a bug report wants the other rows too
                     found.append("skipped" if "fused=True cannot be used" in str(error) else "FAILED")
@@ -229,7 +230,7 @@ def _timing(device: torch.device) -> str:
     for param in params:
         param.grad = torch.randn_like(param)
     optimizers = {
-        "AdamW": torch.optim.AdamW(params),
+        "AdamW": torch.optim.AdamW(params, fused=True),
         "StochasticFW in a box": StochasticFW(params, 1e-3, constraint="LinfBall(9)"),
         "AdamFW in a box": AdamFW(params, constraint="LinfBall(9)"),
         "SpectralFW": SpectralFW(model),
@@ -245,7 +246,7 @@ def _timing(device: torch.device) -> str:
             least[name] = min(least[name], time.perf_counter() - start)
     base = least.pop("AdamW")
     ratios = ", ".join(f"{name} {seconds / base:.2f}" for name, seconds in least.items())
-    return f"A step at width {width}, as a multiple of AdamW's {base * 1e3:.1f} ms: {ratios}"
+    return f"A step at width {width}, as a multiple of fused AdamW's {base * 1e3:.1f} ms: {ratios}"
 
 
 def _devices(wanted: str | None) -> list[torch.device]:

@@ -71,7 +71,7 @@ def test_every_set(kind, name):
 @pytest.mark.parametrize(("kind", "options"), SETTINGS[:10])
 @pytest.mark.parametrize("name", ["linf", "box", "l2", "l1"])
 def test_the_ways_of_a_gpu(kind, options, name, monkeypatch):
-    monkeypatch.setenv("TORCH_FW_FUSED", "compile")
+    monkeypatch.setenv("TORCH_FW_FUSED", "triton")
     monkeypatch.setattr("torch_fw.optim._step.plan.ROOM", 1024)  # several buckets, and one that is a view
     assert_follows_formula(kind, CASES[name].set, options, [*SHAPES[:3], (), (2, 256), (257,), (5, 256)])
 

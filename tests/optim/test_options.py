@@ -89,7 +89,6 @@ def test_keywords_of_torch_that_change_nothing_are_accepted(kind):
     ("options", "message"),
     [
         ({"amsgrad": True}, "amsgrad=True: leave it out"),
-        ({"capturable": True}, "outside the CUDA graph"),
         ({"centred": True}, "did you mean 'centered'?"),
         ({"learning_rate": 1}, "did you mean 'lr'?"),
         ({"colour": 1}, "it takes lr, "),
@@ -163,16 +162,6 @@ def test_a_relative_radius_that_leaves_no_room_is_said():
     with pytest.warns(UserWarning, match="cls_token starts with entries of about") as caught:
         fw.parameter_groups(model, [fw.Rule("*", fw.L2Ball(1), relative=2)])
     assert [warning.filename for warning in caught] == [__file__]
-
-
-@every_optimizer
-def test_a_step_refuses_to_be_captured_in_a_cuda_graph(kind, monkeypatch):
-    optimizer = kind([parameter(3)], constraint=BALL)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    with pytest.raises(RuntimeError, match="cannot be captured"):
-        run(optimizer, 1)
-    assert not optimizer.state
 
 
 def test_a_state_dict_of_another_metric_is_refused():

@@ -27,9 +27,9 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 def tuned_for_cpu(device: torch.device) -> bool:
     """Tell whether to suit a CPU's cache, or else to launch little and read nothing back, as suits a GPU.
 
-    TORCH_FW_FUSED=compile gives a CPU the ways of a GPU, so that they can be checked without one.
+    TORCH_FW_FUSED=triton gives a CPU the ways of a GPU, so that they can be checked without one.
     """
-    return device.type == "cpu" and os.environ.get("TORCH_FW_FUSED") != "compile"
+    return device.type == "cpu" and os.environ.get("TORCH_FW_FUSED") != "triton"
 
 
 @functools.cache

@@ -44,6 +44,7 @@ class AdamFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
+        capturable: bool = False,
         process_group: Any = None,
         **torch_options: Any,
     ) -> None:
@@ -51,6 +52,7 @@ class AdamFW(SlidingOptimizer):
             params, process_group, torch_options, lr=lr, constraint=constraint, betas=betas, eps=eps,
             max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
             fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
+            capturable=capturable,
         )  # fmt: skip
 
     def _averaging(self, group: Group) -> Averaging:
@@ -90,6 +92,7 @@ class AdagradFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
+        capturable: bool = False,
         process_group: Any = None,
         **torch_options: Any,
     ) -> None:
@@ -97,6 +100,7 @@ class AdagradFW(SlidingOptimizer):
             params, process_group, torch_options, lr=lr, constraint=constraint, eps=eps,
             max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
             fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
+            capturable=capturable,
         )  # fmt: skip
 
     def _averaging(self, group: Group) -> Averaging:

@@ -74,7 +74,8 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         memory, scratch = self._memory, self._memory.scratch
         records: list[Record] = []
         with torch.no_grad(), full_precision():
-            tasks = memory.checker.check(self, scratch)
+            moving = memory.checker.check(self, scratch)
+            tasks = _fast.step_on_gpu(moving, scratch, records)
             rest = [_fast.step_in_place(task, scratch, records) for task in tasks]
             for bucket in plan(rest, self.process_group, scratch):
                 with scratch:
@@ -86,7 +87,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
                         records += move(self._update, _fast.quickened(problem))
                     store(bucket, tensors)
             memory.checker.remember()
-        if tasks:
+        if moving:
             memory.records = records
             memory.oracle_calls += sum(record.oracle_calls for record in records)
         return loss

@@ -99,6 +99,7 @@ class DCFW(SlidingOptimizer):
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
+        capturable: bool = False,
         process_group: Any = None,
         **torch_options: Any,
     ) -> None:
@@ -106,4 +107,5 @@ class DCFW(SlidingOptimizer):
             params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
             max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
             fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
+            capturable=capturable,
         )  # fmt: skip

@@ -12,7 +12,7 @@ _ANY: Any = object()
 _TORCH: dict[str, tuple[Any, str]] = {
     "foreach": (_ANY, ""),
     "amsgrad": (False, "leave it out, or raise the second of AdamFW's betas for a longer memory"),
-    "capturable": (False, "call step() outside the CUDA graph"),
+    "capturable": (False, "call step() outside the CUDA graph, or use another of ours on a box"),
     "differentiable": (False, "leave it out, as a vertex is not differentiable in the gradient"),
     "decoupled_weight_decay": (True, "decay is always decoupled, so add an ℓ2 penalty to the loss instead"),
     "dampening": (0, "momentum is an average here, so scale lr instead"),

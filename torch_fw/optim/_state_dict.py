@@ -20,8 +20,8 @@ from .options import FORMAT, Group, check_group, constraint_of, describe, plain
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
 LIVE = "<live>"
 #: Options that a group holds only when they are on. A distributed checkpoint must have every key of the
-#: optimizer that loads it, and those from before these options have neither.
-OPTIONAL = {"weight_decay": 0.0, "nesterov": False}
+#: optimizer that loads it, and those from before these options have none.
+OPTIONAL = {"weight_decay": 0.0, "nesterov": False, "capturable": False}
 
 # ZeroRedundancyOptimizer saves its groups as they are, sets included. Ours are plain records.
 torch.serialization.add_safe_globals(list(catalogue().values()))

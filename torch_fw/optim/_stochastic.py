@@ -55,12 +55,13 @@ class StochasticFW(FrankWolfeStep):
         rescale: `"gradient"` gives η = lr·‖m‖/‖s − x‖, a step as long as SGD's. `"diameter"` gives
             η = lr/diameter, and None η = lr.
         maximize: Ascend instead.
-        fused: On a box, use a compiled kernel. It needs a compiler.
+        fused: On a box, use a kernel. It needs a C++ compiler on a CPU, and Triton on a GPU.
         infeasible: `"repair"` moves weights that start outside into the set, with a warning. `"raise"`
             refuses them.
         centered: Centre the set on the weights as they are at the first step with lr > 0.
         nesterov: Give the oracle (1 − β)·g + β·m in place of m.
         weight_decay: Decoupled, as in AdamW: each step first shrinks the weights by lr times this.
+        capturable: Let a step on a box be captured in a CUDA graph. It implies `fused` on a GPU.
         process_group: Ranks that hold the same weights and gradients, as under DDP, and are to divide the
             matrix oracles among them.
         **torch_options: Keywords of `torch.optim` that frameworks pass, such as `foreach`.
@@ -88,13 +89,14 @@ class StochasticFW(FrankWolfeStep):
         centered: bool = False,
         nesterov: bool = False,
         weight_decay: float = 0.0,
+        capturable: bool = False,
         process_group: Any = None,
         **torch_options: Any,
     ) -> None:
         super().__init__(
             params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
             rescale=rescale, maximize=maximize, fused=fused, infeasible=infeasible, centered=centered,
-            nesterov=nesterov, weight_decay=weight_decay,
+            nesterov=nesterov, weight_decay=weight_decay, capturable=capturable,
         )  # fmt: skip
 
     def _settings(self, group: Group) -> Settings:

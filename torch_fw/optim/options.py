@@ -54,6 +54,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "subproblem": _one_of("auto", "frank_wolfe", "projection"),
     "infeasible": _one_of("repair", "raise"),
     "maximize": _one_of(False, True),
+    "capturable": _one_of(False, True),
     "fused": _one_of(False, True),
     "centered": _one_of(False, True),
     "format": (lambda value: value == FORMAT, f"{FORMAT}, the only one that this torch_fw reads"),

@@ -1,6 +1,8 @@
 """One rank of test_distributed.py: runs every scenario, and saves what each ended with."""
 
 import itertools
+import os
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -30,6 +32,12 @@ SHARDED = [
     *(("AdamFW", {"constraint": constraint, "centered": True}) for constraint in SETS[::2]),
     ("StochasticFW", {"constraint": SETS[0], "rescale": "diameter"}),
     ("AdamFW", {"constraint": None}),
+]
+#: These run in Triton's interpreter.
+IN_KERNELS = [
+    ("AdamFW", {"constraint": SETS[0], "centered": True}),
+    ("StochasticFW", {"constraint": SETS[0], "rescale": "diameter"}),
+    ("DCFW", {"constraint": "Box(-0.5, 0.6)"}),
 ]
 REPLICATED = list(itertools.product(KINDS, (False, True)))
 SAVED = {"constraint": "L2Ball(0.05)", "centered": True}
@@ -102,6 +110,19 @@ def sharded(kind, options, mesh):
     return model, getattr(fw, kind)(model.parameters(), **options)
 
 
+def in_kernels(model, optimizer, rank, size):
+    """Return the weights, the exchanges of a step in which one rank's gradient is infinite, and its NaNs."""
+    weights = train(model, optimizer, range(4), rank, size)
+    model[0].weight.grad.to_local()[:rank, 0] = torch.inf
+    with Traffic() as traffic, patch("torch_fw.optim._base.load", None):  # the plain path would need that
+        optimizer.step()
+    return (
+        weights,
+        traffic.sizes,
+        [float(p.full_tensor().isnan().double().mean()) for p in model.parameters()],
+    )
+
+
 def main(folder, rank, size):
     mesh, found = init_device_mesh("cpu", (size,)), {}
     for name in rules.OPTIMIZERS:
@@ -117,6 +138,9 @@ def main(folder, rank, size):
         with Traffic() as traffic:
             optimizer.step()
         found[index] = weights, gaps, traffic.sizes
+    for kind, options in IN_KERNELS if size == 2 and os.environ.get("TRITON_INTERPRET") else ():
+        with patch.dict(os.environ, TORCH_FW_FUSED="triton"):
+            found["kernels", kind] = in_kernels(*sharded(kind, {**options, "fused": True}, mesh), rank, size)
     for kind in KINDS:
         # Saved by two ranks, and loaded by three into an optimizer with other options.
         model, optimizer = sharded(

@@ -58,6 +58,18 @@ def test_sharded_training_equals_one_process(found, size, index):
         assert gaps == pytest.approx([row.gap for row in fw.report(optimizer)], abs=1e-9)
 
 
+@pytest.mark.parametrize(("kind", "options"), worker.IN_KERNELS)
+def test_shards_take_the_triton_kernels(found, size, kind, options):
+    if ("kernels", kind) not in found[size][0]:
+        pytest.skip("two ranks run them, in Triton's interpreter")
+    for rank in found[size]:
+        weights, exchanges, not_a_number = rank["kernels", kind]
+        assert_close(weights, alone(kind, **options)[0])
+        assert len(exchanges) == 1 + (4 if kind == "AdamFW" else 1)  # the first agrees on what moves
+        assert max(exchanges) <= 4 * 3
+        assert not_a_number == [1, 0, 0]
+
+
 @pytest.mark.parametrize("kind", worker.KINDS)
 @pytest.mark.parametrize("constraint", worker.SETS[:2])
 def test_boxes_and_the_l2_ball_exchange_only_batched_scalars(found, size, kind, constraint):

@@ -5,28 +5,24 @@ import torch
 
 import torch_fw as fw
 from benchmarks import launches
+from benchmarks.contenders import CONTENDERS
+from benchmarks.networks import build
 from tests.optim.helpers import parameter, run
 from torch_fw.optim._step import scratch
-
-pytest.importorskip("torchvision")
-KERNELS = {"_sums": 2, "_move": 1}  # what Inductor makes of each, as `test_compiled.py` checks
 
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [
-        ("AdamW in a box", 10),
-        ("StochasticFW", 30),
-        ("DCFW", 85),
-        ("DCFW, fused", 60),
-        ("AdamFW", 100),
-        ("SpectralFW", 850),
-    ],
+    [("AdamW, fused, in a box", 4), ("StochasticFW", 30), ("DCFW", 85), ("AdamFW", 100), ("SpectralFW", 850)],
 )
 def test_launches_on_resnet_50(name, most):
-    optimizer = launches.OPTIMIZERS[name](launches.build("ResNet-50", "meta"))
-    assert most / 2 < launches.count_steps(optimizer, KERNELS)[0][0] <= most
-    assert name == "AdamW in a box" or optimizer._memory.scratch.nbytes == 0
+    assert most / 2 < launches.count_steps(CONTENDERS[name], build("ResNet-50", "meta"))[0][0] <= most
+
+
+def test_a_gpu_gets_its_scratch_back():
+    optimizer = CONTENDERS["AdamFW"](build("CNN", "meta"))
+    optimizer.step()
+    assert optimizer._memory.scratch.nbytes == 0
 
 
 def test_the_count_knows_when_a_list_is_taken_tensor_by_tensor():
@@ -46,8 +42,8 @@ def test_the_count_knows_when_a_list_is_taken_tensor_by_tensor():
 
 
 def test_half_precision_adds_no_launch_for_each_tensor():
-    model = launches.build("ResNet-50", "meta").bfloat16()
-    assert launches.count_steps(launches.OPTIMIZERS["DCFW"](model), KERNELS)[0][0] <= 110
+    model = build("ResNet-50", "meta").bfloat16()
+    assert launches.count_steps(CONTENDERS["DCFW"], model)[0][0] <= 110
 
 
 def test_matrices_take_turns_to_be_measured(monkeypatch):

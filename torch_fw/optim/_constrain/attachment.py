@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from ...constraints.adapter import as_stacked
+from .._step.capture import refusal
+from .._step.settings import capturing
 from .._step.state import complete
 from ..options import Group
 from .approach import Approach
@@ -186,6 +188,11 @@ class Attachment:
         if not self.projector.in_a_step:
             self._read_state(optimizer)
             approaching, self.projector.groups = self._approach.divide(self.groups(optimizer, self._open))
+            if approaching and capturing():
+                name = approaching[0].groups[0]["param_names"][0]
+                raise refusal(
+                    f"parameter {name}", "a structure, or a rule before within=, counts steps on the CPU"
+                )
             self.projector.before()
             self._approach.before(approaching)
 

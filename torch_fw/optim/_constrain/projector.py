@@ -45,8 +45,8 @@ def settings_of(group: Group) -> Settings:
     return Settings(
         float(group["moves"]), 1.0, Averaging.momentum(_BETA if averaged else 0),
         "projection" if exact else "frank_wolfe", 1 if exact else _INNER_STEPS, _INNER_TOL,
-        group["maximize"], group["centered"], fused=False, penalty=group["penalty"], carries=False,
-        correction=group["correction"], hides=as_stacked(group["constraint"]).pull is not None,
+        group["maximize"], group["centered"], fused=False, capturable=True, penalty=group["penalty"],
+        carries=False, correction=group["correction"], hides=as_stacked(group["constraint"]).pull is not None,
     )  # fmt: skip
 
 

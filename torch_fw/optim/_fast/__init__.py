@@ -1,14 +1,13 @@
 """Whatever only makes a step quicker. Without it the results are the same, up to rounding."""
 
-from ...constraints.numerics import tuned_for_cpu
 from .._step.inner_loop import Subproblem
 from .box import box_iterate
-from .compiled import compiled_iterate
+from .gpu import step_on_gpu
 from .kernel import require_kernel, step_in_place, step_loaded
 from .plane import PlaneLoop
 from .sparse import SparseIterate
 
-__all__ = ["quickened", "require_kernel", "step_in_place", "step_loaded"]
+__all__ = ["quickened", "require_kernel", "step_in_place", "step_loaded", "step_on_gpu"]
 
 
 def quickened(problem: Subproblem) -> Subproblem:
@@ -16,8 +15,7 @@ def quickened(problem: Subproblem) -> Subproblem:
     bucket = problem.bucket
     form = bucket.constraint and bucket.constraint.vertex_form
     if form == "box":
-        compiled = bucket.settings.fused and not tuned_for_cpu(problem.x[0].device)
-        problem.iterate = compiled_iterate if compiled else box_iterate
+        problem.iterate = box_iterate
     elif form == "sparse" and bucket.ranks is None:
         problem.iterate = SparseIterate
     elif form == "sphere" and bucket.settings.method == "frank_wolfe" and problem.h[0] is None:

@@ -4,7 +4,6 @@ import weakref
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
@@ -13,10 +12,11 @@ from .._ranks.agreement import agree, differs_elsewhere
 from .._ranks.layout import local
 from ..options import Group, check_group, constraint_of, describe
 from . import feasibility
+from .capture import refusal, require_capturable
 from .load import load_weights
 from .plan import plan
 from .scratch import Scratch
-from .settings import Settings, State, Task
+from .settings import Settings, State, Task, capturing
 from .state import refresh
 from .warning import warn
 
@@ -49,7 +49,7 @@ def _place(data: Tensor, state: State) -> tuple[Any, ...]:
 
 def _rules(constraint: Any, settings: Settings) -> tuple[Any, ...]:
     """Return what decides the state and the checks: the set, and the options that no scheduler changes."""
-    return constraint, settings.averaging.average, settings.method, settings[4:9]
+    return constraint, settings.averaging.average, settings.method, settings[4:10]
 
 
 @dataclass(slots=True)
@@ -75,12 +75,9 @@ class Checker:
 
     def check(self, optimizer: Client, scratch: Scratch) -> list[Task]:
         """Return what is to move, and allocate the state of every parameter that has a gradient."""
-        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
-            raise RuntimeError(
-                "a step within sets cannot be captured in a CUDA graph, which would freeze its step count "
-                "and lr: capture the forward and backward passes, and step outside the graph"
-            )
         groups, settings, rules, skipped, changed = self._survey(optimizer)
+        if changed and capturing():
+            raise refusal("the step", "the weights have to be checked, so first take one with lr > 0")
         if changed and optimizer._prepare(changed - skipped):
             groups, settings, rules, skipped, changed = self._survey(optimizer)
         complaints: dict[Any, str] = {}
@@ -130,6 +127,8 @@ class Checker:
         """Read the groups. Find the parameters without a gradient, and those changed since we left them."""
         groups = optimizer._groups()
         settings = [optimizer._settings(group) for group in groups]
+        if capturing():
+            require_capturable(groups, settings, optimizer.process_group)
         rules = [_rules(constraint_of(group), each) for group, each in zip(groups, settings, strict=True)]
         skipped, changed = set(), set()
         for group, rule in zip(groups, rules, strict=True):

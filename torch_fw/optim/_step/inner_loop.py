@@ -80,7 +80,7 @@ class InnerLoop:
         self.supports = supports(self.bucket, problem.m)
         self.going = list(range(len(self.iterates)))
         self._sums: dict[int, list[Tensor]] = {}
-        self._zero = problem.scratch.constant(0.0, problem.x[0])
+        self._zero = problem.x[0].new_zeros(())
 
     def aim(self) -> tuple[Tensor, Tensor]:
         """Call the oracle, and return the gap ⟨r, y − s⟩ and the curvature ⟨s − y, H(s − y)⟩."""

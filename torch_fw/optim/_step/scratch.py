@@ -22,6 +22,7 @@ class Scratch:
         self._arenas: dict[torch.dtype, Tensor] = {}
         self._used: dict[torch.dtype, int] = {}
         self.constants: dict[Any, Any] = {}  # small tensors that each step would otherwise build again
+        self.captured: list[Tensor] = []  # what a CUDA graph reads, for as long as it may be replayed
 
     def take(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
         """Return an uninitialised contiguous tensor."""
@@ -34,12 +35,6 @@ class Scratch:
 
     def take_like(self, like: Tensor) -> Tensor:
         return self.take(like.shape, like.dtype, like.device)
-
-    def constant(self, values: float | tuple[float, ...], like: Tensor) -> Tensor:
-        """Return a tensor that is not to be written to. Sending it to a GPU waits, so that is done once."""
-        if (key := (values, like.dtype, like.device)) not in self.constants:
-            self.constants[key] = like.new_tensor(values)
-        return self.constants[key]
 
     @property
     def nbytes(self) -> int:

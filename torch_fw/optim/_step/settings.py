@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...constraints.stacked import StackedSet
@@ -14,7 +15,11 @@ State = dict[str, Any]
 
 
 def step_count(state: State) -> int:
-    return int(state["step"].tolist())  # the counter lives on the CPU
+    return int(state["step"].tolist())  # the counter lives on the CPU, unless the step is capturable
+
+
+def capturing() -> bool:
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
 class Averaging(NamedTuple):
@@ -52,6 +57,9 @@ class Settings(NamedTuple):
     maximize: bool
     centered: bool
     fused: bool
+    capturable: bool = False
+    decay: float = 0.0  # the option `weight_decay`
+    rate: Tensor | None = None  # the tensor lr of a capturable step, which the device reads itself
     # The rest differ only under `constrain`.
     penalty: float = 0.0  # this multiple of the weights counts towards the gradient
     carries: bool = True  # whether the state keeps what rounding the weights has lost
@@ -65,11 +73,20 @@ class Settings(NamedTuple):
 
     @staticmethod
     def of(group: Group, averaging: Averaging, method: str | None, cap: int = 1, tol: Any = 0) -> Settings:
-        lr, decay = float(group["lr"]), float(group.get("weight_decay", 0))
+        capturable, lr, decay = (
+            group.get("capturable", False),
+            group["lr"],
+            float(group.get("weight_decay", 0)),
+        )
+        lr_is_tensor = isinstance(lr, Tensor)
+        beside = (
+            capturable and lr_is_tensor and all(param.device == lr.device for param in group["params"][:1])
+        )
+        rate, lr = lr if beside else None, 1.0 if lr_is_tensor and capturing() else float(lr)
         if not (0 <= lr < math.inf and 0 <= decay < math.inf and 0 <= averaging.beta < 1):
             for name in ("lr", "weight_decay", "momentum", "betas"):
                 check_option(name, group.get(name, (0, 0) if name == "betas" else 0))
-        flags = group["maximize"], group["centered"], group["fused"]
+        flags = group["maximize"], group["centered"], group["fused"], capturable, decay, rate
         return Settings(lr, max(0.0, 1 - lr * decay), averaging, method, cap, tol, *flags)
 
 

@@ -38,6 +38,8 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     """Return the state with whatever a step would find missing."""
     dtype, state = working_dtype(param.dtype), dict(state)
     state.setdefault("step", torch.tensor(0.0, dtype=torch.float32, device="cpu"))
+    if settings.capturable and settings.carries:  # `constrain` does not read its count
+        state["step"] = state["step"].to(param.device)
     for scalar, needed in (
         ("tolerance", settings.inner_tol == "adaptive"),
         ("length", settings.correction == "averaged"),

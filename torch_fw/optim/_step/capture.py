@@ -1,0 +1,46 @@
+"""What a CUDA graph may hold. A replay repeats the launches alone, with no Python between them."""
+
+from typing import Any
+
+import torch
+
+from ...constraints.adapter import as_stacked
+from .._ranks.layout import is_distributed
+from ..options import Group, constraint_of, describe
+from .settings import Settings
+
+#: A long inner loop asks the device this often whether it may stop.
+STEPS_BETWEEN_READS = 16
+
+
+def refusal(what: str, cause: str) -> RuntimeError:
+    return RuntimeError(
+        f"{what} cannot be captured in a CUDA graph: {cause}. Otherwise capture the forward and backward "
+        "passes, and step outside the graph"
+    )
+
+
+def require_capturable(groups: list[Group], settings: list[Settings], process_group: Any) -> None:
+    for index, (group, own) in enumerate(zip(groups, settings, strict=True)):
+        for place, param in enumerate(group["params"]):
+            if param.grad is not None and (cause := _obstacle(group, own, param, process_group)):
+                raise refusal(describe(group, index, place), cause)
+
+
+def _obstacle(group: Group, settings: Settings, param: torch.Tensor, process_group: Any) -> str | None:
+    constraint, lr = constraint_of(group), group.get("lr")
+    if settings.method == "paced":
+        return "SpectralFW chooses its steps on the CPU"
+    if constraint is not None and not as_stacked(constraint).limits:
+        return f"only a box with numeric bounds can be, got {constraint!r}"
+    if settings.correction:
+        return "with this optimizer, constrain counts steps on the CPU"
+    if not settings.capturable:
+        return "its step count and lr would freeze, so pass capturable=True"
+    if settings.max_inner_steps > STEPS_BETWEEN_READS:
+        return f"max_inner_steps={settings.max_inner_steps} asks the device when to stop, so give at most 16"
+    if isinstance(lr, torch.Tensor) and lr.device != param.device:
+        return f"its lr would freeze on {lr.device}, so put that on {param.device}"
+    if process_group is not None or is_distributed(param):
+        return "ranks agree on each step through the CPU"
+    return None
