@@ -57,20 +57,20 @@ template <class Pass> Sums over_chunks(int64_t size, int64_t threads, Pass pass)
 template <class T, bool Momentum, bool Metric> struct Step {
   T *x, *m, *v, *kept_h;  // H is kept, since a square root in every pass costs more than reading it
   const T *g, *r0;  // r0, times r0_sign, is the subproblem's gradient at x
-  T sign, r0_sign, lower, upper, middle, half, blend, decay, weight, eps, idle;
+  T sign, r0_sign, lower, upper, blend, decay, weight, eps, idle;
   T step[kReplay], step_over_lr[kReplay];
 
   T metric(T squares) const {
     const T h = std::sqrt(squares) + eps, most = std::numeric_limits<T>::max() * T(1e-8);
     return h > most ? most : h;
   }
-  // y - lmo(r). The passes are bound by the length of this chain, and copysign makes it the shortest.
-  // Where r is 0 any value is a vertex's: `idle` is 1 to take 0, and 0 to leave the entry where it is.
-  // Sliding always leaves it, so the passes that only sliding makes are spared that product.
-  template <bool Sliding> T offset(T y, T r) const {
-    const T d = (y - middle) + std::copysign(half, r);
-    return r != 0 ? d : Sliding ? T(0) : idle * y;
+  // What an entry's vertex takes in place of `bound`. The passes are bound by arithmetic, so an entry with no
+  // gradient is seen to here, once: it takes 0 if `idle` is 1, and otherwise its own value, so that it stays.
+  T end(T bound, T y, T r) const {
+    const T own = mad(-idle, y, y);
+    return r != 0 ? bound : own;
   }
+  static T offset(T y, T r, T low, T high) { return y - (r < 0 ? high : low); }  // y - lmo(r)
   T clamp(T y) const { return std::min(std::max(y, lower), upper); }  // keeps NaN
 
   // Updates the averages of entry i, and gives m and H.
@@ -81,14 +81,17 @@ template <class T, bool Momentum, bool Metric> struct Step {
     if (Metric) h = metric(v[i] = mad(weight * gradient, gradient, decay * v[i]));
   }
 
-  template <int Moves, bool Sliding> void replay(int64_t i, T &y, T &r, T &h) const {
+  // Gives y, r and H after the moves so far, and returns the next offset.
+  template <int Moves> T replay(int64_t i, T &y, T &r, T &h) const {
     y = x[i], r = r0_sign * r0[i], h = Metric ? kept_h[i] : T(1);
+    const T low = end(lower, y, r), high = end(upper, y, r);
 #pragma GCC unroll 4
     for (int k = 0; k < Moves; ++k) {
-      const T d = offset<Sliding>(y, r);
+      const T d = offset(y, r, low, high);
       y = mad(-step[k], d, y);
       r = mad(-step_over_lr[k], Metric ? h * d : d, r);
     }
+    return offset(y, r, low, high);
   }
 
   // Each pass works on a copy of the options, which the compiler knows that no store can change.
@@ -100,8 +103,8 @@ template <class T, bool Momentum, bool Metric> struct Step {
       T r, h;
       s.average(i, r, h);
       if (Metric) s.kept_h[i] = h;
-      const T d = s.template offset<false>(s.x[i], r);
-      gap += r * d, curvature += h * d * d, size += Squared ? r * r : std::abs(r);
+      const T y = s.x[i], d = offset(y, r, s.end(s.lower, y, r), s.end(s.upper, y, r));
+      gap = mad(r, d, gap), curvature = mad(h * d, d, curvature), size += Squared ? r * r : std::abs(r);
     }
     return {gap, curvature, size};
   }
@@ -112,9 +115,8 @@ template <class T, bool Momentum, bool Metric> struct Step {
 #pragma omp simd reduction(+ : gap, curvature)
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
-      s.template replay<Moves, true>(i, y, r, h);
-      const T d = s.template offset<true>(y, r);
-      gap += r * d, curvature += h * d * d;
+      const T d = s.template replay<Moves>(i, y, r, h);
+      gap = mad(r, d, gap), curvature = mad(h * d, d, curvature);
     }
     return {gap, curvature, 0};
   }
@@ -124,7 +126,7 @@ template <class T, bool Momentum, bool Metric> struct Step {
 #pragma omp simd
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
-      s.template replay<Moves, (Moves > 1)>(i, y, r, h);
+      s.template replay<Moves>(i, y, r, h);
       s.x[i] = s.clamp(y);
       if (KeepR) r_out[i] = r;
     }
@@ -174,7 +176,7 @@ int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
   s.kept_h = scratch;
   if (Metric) scratch += slot.size;
   s.sign = o.sign, s.r0 = Momentum ? s.m : s.g, s.r0_sign = Momentum ? 1 : o.sign;
-  s.lower = o.lower, s.upper = o.upper, s.middle = (o.lower + o.upper) / 2, s.half = (o.upper - o.lower) / 2;
+  s.lower = o.lower, s.upper = o.upper;
   s.blend = 1 - o.beta, s.decay = o.decay, s.weight = o.weight, s.eps = o.eps * root, s.idle = o.idle;
   auto pass = [&](auto body) { return over_chunks(slot.size, o.threads, body); };
 
