@@ -126,3 +126,28 @@ def write_transfer_inputs():
     }
     torch.save(weights, "weights.pt")
     return paths
+
+
+#: One rule for each thing that `constrain` remembers.
+RULES = [
+    fw.Rule("up.weight", fw.L2Ball(0.05), centered=True),
+    fw.Rule("up.bias", fw.L1Ball(1), relative=0.9),
+    fw.Rule("head.weight", fw.Orthogonal()),
+]
+STRUCTURES = {"down.weight": fw.Sparse(0.6), "conv.weight": fw.Quantized(3), "head.bias": fw.NonNegative()}
+CONSTRAINED = {
+    "AdamW": lambda model: torch.optim.AdamW(model.parameters(), 0.01),
+    "SGD": lambda model: torch.optim.SGD(model.parameters(), 0.01),
+    "DCFW": lambda model: fw.DCFW(model.parameters(), 0.01, constraint=None, subproblem="frank_wolfe"),
+}
+
+
+def small_network():
+    model = network()
+    return nn.ModuleDict({name: model[name] for name in ("conv", "up", "down", "head")})
+
+
+def constrain(optimizer, model):
+    fw.constrain(optimizer, model, RULES)
+    fw.constrain(optimizer, model, STRUCTURES, within=8)
+    return optimizer

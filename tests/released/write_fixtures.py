@@ -13,7 +13,9 @@ import tempfile
 from pathlib import Path
 
 import torch
+import torch.distributed.checkpoint as dcp
 from cases import (
+    CONSTRAINED,
     FIXTURES,
     PICKLED,
     SPECTRAL,
@@ -21,10 +23,13 @@ from cases import (
     TOKENS,
     UNEVEN,
     advance,
+    constrain,
     network,
+    small_network,
     uneven,
     write_transfer_inputs,
 )
+from torch.distributed.checkpoint.state_dict import get_state_dict
 
 import torch_fw as fw
 from torch_fw.cli import main
@@ -59,6 +64,24 @@ def pickled_optimizers(path):
         cases[name] = {"objects": copy.deepcopy((model, optimizer, scheduler))}
         cases[name]["later"] = advance(optimizer, model, 5, 10, scheduler)
     torch.save(cases, path)
+
+
+def constrained(path):
+    cases = {}
+    for name, build in CONSTRAINED.items():
+        optimizer = constrain(build(model := small_network()), model)
+        cases[name] = {"weights": advance(optimizer, model, 0, 5)}
+        cases[name]["state"] = copy.deepcopy(optimizer.state_dict())
+        cases[name]["objects"] = copy.deepcopy((model, optimizer))
+        cases[name]["later"] = advance(optimizer, model, 5, 10)
+    torch.save(cases, path)
+
+
+def run_distributed_checkpoint(path):
+    optimizer = constrain(CONSTRAINED["AdamW"](model := small_network()), model)
+    advance(optimizer, model, 0, 5)
+    dcp.save(dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True)), checkpoint_id="saved")
+    shutil.move("saved", path)
 
 
 def run_folder(path, recipe, *overrides):
@@ -97,6 +120,8 @@ if __name__ == "__main__":
     writers = [run_transfer]
     if hasattr(fw, "SpectralFW"):
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers, run_text_gpt]
+    if hasattr(fw, "constrain"):
+        writers = [constrained, run_distributed_checkpoint]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
