@@ -58,6 +58,17 @@ def test_it_holds_the_ways_of_a_gpu_to_a_reference(broken, monkeypatch, capsys):
     assert not broken or "SpectralFW, float32: AssertionError('off by" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("kernels")
+def test_it_covers_the_triton_kernels(monkeypatch, capsys):
+    monkeypatch.setattr(check, "_PATHS", [("Box(-0.1, 0.2)", [check.AdamFW], True)])
+    monkeypatch.setattr(check, "_SHAPES", [(12, 8)])
+    monkeypatch.setattr(check, "_timing", lambda device: "")
+    assert cli.main(["check"]) == 0
+    monkeypatch.setattr("torch_fw.optim._fast.triton_step.Kind.sweep", lambda *given: None)
+    assert cli.main(["check"]) == 1
+    assert "fused, AdamFW, float32: AssertionError('off by" in capsys.readouterr().out
+
+
 def test_an_unknown_device_is_refused(capsys):
     assert cli.main(["check", "--device", "abacus"]) == 2
     assert "got 'abacus'" in capsys.readouterr().err

@@ -43,7 +43,7 @@ def test_a_share_of_zeros_is_the_nearest_of_all_supports(share, kept):
 def test_a_weight_that_has_its_inputs_first_is_projected_as_its_transpose(structure, shape):
     x = torch.randn(shape, dtype=torch.float64)
     expected = structure.retract_stack(x.transpose(1, 2).contiguous()).transpose(1, 2)
-    torch.testing.assert_close(structure.as_stored(True, False).retract_stack(x), expected)
+    torch.testing.assert_close(structure.as_stored(True, False, x.ndim - 1).retract_stack(x), expected)
 
 
 def test_ties_leave_exactly_the_share():

@@ -83,6 +83,10 @@ def test_each_cut_does_as_the_docs_say_and_spectralfw_trains(family, tmp_path):
         if unloadable:
             torch.save(result, file := io.BytesIO())
             loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+            with pytest.raises(RuntimeError, match="No config describes"):
+                copy.deepcopy(result).save_pretrained(tmp_path)
+            with pytest.raises(TypeError, match="not callable"):
+                loaded.save_pretrained(tmp_path)
         else:
             result.save_pretrained(tmp_path)
             loaded = type(result).from_pretrained(tmp_path)

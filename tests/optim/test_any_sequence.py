@@ -9,6 +9,7 @@ import copy
 import os
 import pickle
 import warnings
+from contextlib import ExitStack, suppress
 
 import torch
 from hypothesis import settings
@@ -194,3 +195,120 @@ TestTraining = Training.TestCase
 TestTraining.settings = settings(
     max_examples=int(os.environ.get("TORCH_FW_EXAMPLES", 40)), stateful_step_count=25
 )
+
+
+RULES = st.sampled_from(
+    [
+        *("NonNegative()", "Box(-0.1, 0.2)", "L2Ball(0.3)", "Simplex()", "Orthogonal()", "UnitNorm(0)"),
+        *("Sparse(0.5)", "Sparse('2:4')", "Quantized(3)", "LowRank(2)"),
+    ]
+)
+WRAPPED = {
+    "Adam": lambda params: torch.optim.Adam(params, 0.05),
+    "SGD": lambda params: torch.optim.SGD(params, 0.05),
+    "Rprop": torch.optim.Rprop,
+    "AdamFW": lambda params: fw.AdamFW(params, 0.05, constraint=None),
+}
+
+
+class Constrained(RuleBasedStateMachine):
+    """The same for `constrain`. The twin is saved, loaded and copied, and both obey after every step."""
+
+    @initialize(
+        kind=st.sampled_from(list(WRAPPED)),
+        sets=st.lists(RULES, min_size=2, max_size=3),
+        within=st.sampled_from([0, 3]),
+        dtype=st.sampled_from([torch.float32, torch.bfloat16]),
+    )
+    def build(self, kind, sets, within, dtype):
+        self.kind, self.within, self.taken = WRAPPED[kind], within, 0
+        self.rules = [fw.Rule("0", fw.L2Ball(0.2), centered=True)]
+        self.rules += [fw.Rule(str(place), each) for place, each in enumerate(sets, 1)]
+        model = torch.nn.ParameterList(noise(seed).to(dtype) / 9 for seed in range(len(self.rules)))
+        self.pairs = [(each, self.kind(each.parameters())) for each in (model, copy.deepcopy(model))]
+        for each, optimizer in self.pairs:
+            fw.constrain(optimizer, each, self.rules, within=within)
+        self.center = model[0].detach().float().clone()
+        self.steps(0, set(), 1)
+
+    @rule(lr=st.sampled_from([1e-3, 0.1, 3]))
+    def schedule(self, lr):
+        for _, optimizer in self.pairs:
+            optimizer.param_groups[0]["lr"] = lr
+
+    @rule()
+    def reset(self):
+        for _, optimizer in self.pairs:
+            optimizer.state.clear()
+
+    @rule(place=PLACES, seed=SEEDS, keep=st.sampled_from([0, 0.999]))
+    def write(self, place, seed, keep):
+        for model, _ in self.pairs:
+            x = model[place % len(model)].detach()
+            x.copy_(keep * x if keep else noise(seed) / 9)
+
+    @rule(place=PLACES, frozen=st.booleans())
+    def freeze(self, place, frozen):
+        for model, _ in self.pairs:
+            model[1 + place % (len(model) - 1)].requires_grad_(not frozen).grad = None
+
+    @rule(way=st.sampled_from(["pickle", "reload", "constrain, then load", "load, then constrain"]))
+    def resume(self, way):
+        model, optimizer = self.pairs[1]
+        saved = through_a_file(optimizer.state_dict())
+        # Adam refuses to load entries of ours that stand alone, as they do just after a reset.
+        if way == "load, then constrain" and all("step" in state for state in saved["state"].values()):
+            (optimizer := self.kind(model.parameters())).load_state_dict(saved)
+            fw.constrain(optimizer, model, self.rules, within=self.within)
+        elif way == "pickle":
+            model, optimizer = pickle.loads(pickle.dumps((model, optimizer)))
+        else:
+            if way != "reload":
+                fw.constrain(
+                    optimizer := self.kind(model.parameters()), model, self.rules, within=self.within
+                )
+            optimizer.load_state_dict(saved)
+        self.pairs[1] = model, optimizer
+
+    @rule(
+        seed=SEEDS,
+        missing=st.sets(st.integers(1, 3), max_size=2),
+        count=st.integers(1, 3),
+        stop=st.booleans(),
+    )
+    def steps(self, seed, missing, count, stop=False):
+        def interrupt(*_):
+            raise KeyboardInterrupt
+
+        for step in range(count):
+            self.taken += 1
+            for model, optimizer in self.pairs:
+                before = [x.detach().clone() for x in model]
+                for place, x in enumerate(model):
+                    x.grad = (
+                        noise(seed + step + place).to(x) if x.requires_grad and place not in missing else None
+                    )
+                with warnings.catch_warnings(), ExitStack() as stack:
+                    warnings.simplefilter("ignore")
+                    if stop:  # after our hook, and so with the hidden weights in place
+                        stack.enter_context(optimizer.register_step_pre_hook(interrupt))
+                        stack.enter_context(suppress(KeyboardInterrupt))
+                    optimizer.step()
+                self.check(model, before)
+
+    def check(self, model, before):
+        for each, x, start in zip(self.rules, model, before, strict=True):
+            if not x.requires_grad:
+                assert_same(x.detach(), start)
+            elif self.taken >= self.within and each.match == "0":
+                assert (x.float() - self.center).norm() <= 0.205
+            elif self.taken >= self.within:
+                assert each.constraint.contains(x)
+
+    @invariant()
+    def the_twin_agrees(self):
+        assert_same(*([x.detach() for x in model] for model, _ in self.pairs))
+
+
+TestConstrained = Constrained.TestCase
+TestConstrained.settings = TestTraining.settings

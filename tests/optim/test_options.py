@@ -185,7 +185,7 @@ def test_a_subclass_is_as_its_parent_in_what_it_does_not_override(parent, option
     ends, asked = [], []
     for kind in (parent, Same, Counted):
         x = torch.nn.Parameter(torch.full((6,), 0.01, dtype=torch.float64))
-        optimizer = fw.DCFW([x], 0.3, constraint=kind(1), **options)
+        optimizer = fw.DCFW([x], 0.3, constraint=kind(1), **{"subproblem": "frank_wolfe"} | options)
         for step in range(5):
             x.grad = gradient(x, step) * (torch.arange(6) > 1)
             optimizer.step()

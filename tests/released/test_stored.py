@@ -3,10 +3,13 @@
 import json
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torch_fw as fw
 from tests.released import cases
@@ -61,6 +64,38 @@ def test_a_pickled_optimizer_continues_with_its_scheduler(path, name):
     for model, optimizer, scheduler in (pickle.loads(pickle.dumps(stored["objects"])), stored["objects"]):
         assert type(optimizer) is getattr(fw, name)
         assert_same(cases.advance(optimizer, model, 5, 10, scheduler), stored["later"])
+
+
+@fixtures("constrained_*.pt")
+@pytest.mark.parametrize("name", cases.CONSTRAINED)
+@pytest.mark.parametrize("way", ["constrain, then load", "load, then constrain", "pickle"])
+def test_what_constrain_has_remembered_continues(path, name, way):
+    stored = torch.load(path, weights_only=False)[name]
+    optimizer = cases.CONSTRAINED[name](model := cases.small_network())
+    if way == "pickle":
+        model, optimizer = stored["objects"]
+    else:
+        model.load_state_dict(stored["weights"])
+        moves = [
+            lambda: cases.constrain(optimizer, model),
+            lambda: optimizer.load_state_dict(stored["state"]),
+        ]
+        for move in moves if way.startswith("constrain") else moves[::-1]:
+            move()
+    assert_same(cases.advance(optimizer, model, 5, 10), stored["later"])
+    assert {"fw_scale", "fw_to_hidden"} < set().union(*optimizer.state_dict()["state"].values())
+
+
+@fixtures("run_distributed_checkpoint_*")
+def test_so_does_a_distributed_checkpoint_of_it(path):
+    optimizer = cases.constrain(cases.CONSTRAINED["AdamW"](model := cases.small_network()), model)
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that there is only one process
+        dcp.load(state, checkpoint_id=path)
+    set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    stored = torch.load(path.with_name(f"constrained_{path.name.split('_')[-1]}.pt"), weights_only=False)
+    assert_same(cases.advance(optimizer, model, 5, 10), stored["AdamW"]["later"])
 
 
 @pytest.fixture

@@ -80,7 +80,10 @@ def constrained(path):
 def run_distributed_checkpoint(path):
     optimizer = constrain(CONSTRAINED["AdamW"](model := small_network()), model)
     advance(optimizer, model, 0, 5)
-    dcp.save(dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True)), checkpoint_id="saved")
+    dcp.save(
+        dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True)),
+        checkpoint_id="saved",
+    )
     shutil.move("saved", path)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._box import LinfBall
-from .numerics import divide, lp_norm, normalized, rows, shrink, spread, top_indices
+from .numerics import divide, lp_norm, normalized, rows, shrink, shrink_in_metric, spread, top_indices
 from .stacked import Slack, SparseVertices, StackedSet
 
 
@@ -46,7 +46,11 @@ class NormBall(StackedSet):
 
     def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
         norm = self.norm_stack(x)  # once only: a matrix norm is costly
-        return x / spread(torch.where(self._within(norm, slack), 1, norm / self.radius), x)
+        if self.quick_test:  # a norm of the entries, which rounding changes by no larger share than them
+            within = norm <= self.radius * (1 + slack.rtol + slack.eps)
+        else:
+            within = self._within(norm, slack)
+        return x / spread(torch.where(within, 1, norm / self.radius), x)
 
     def diameter(self, shape: Sequence[int]) -> float:
         """Return twice the radius, which is right if the farthest members lie on the ℓ2 sphere."""
@@ -58,6 +62,8 @@ class NormBall(StackedSet):
 class L1Ball(SparseVertices, NormBall):
     """‖x‖₁ ≤ radius. A vertex has one non-zero entry, where the direction is largest in magnitude."""
 
+    prefers_projection = takes_metric = quick_test = True
+
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 1)
 
@@ -67,6 +73,9 @@ class L1Ball(SparseVertices, NormBall):
 
     def project_stack(self, x: Tensor) -> Tensor:
         return self.repair_stack(shrink(rows(x), self.radius)).view(x.shape)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return self.repair_stack(shrink_in_metric(x.abs(), h, self.radius).copysign_(x))
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +87,7 @@ class L2Ball(NormBall):
         tensor([3., 4.])
     """
 
-    vertex_form = "sphere"
+    vertex_form, quick_test = "sphere", True
 
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 2)
@@ -98,6 +107,9 @@ class LpBall(NormBall):
 
     `project` exists for p = 1, 2 and ∞.
     """
+
+    quick_test = True
+    prefers_projection = takes_metric = property(lambda self: self.p == 1)
 
     p: float
 
@@ -121,6 +133,9 @@ class LpBall(NormBall):
 
     def project_stack(self, x: Tensor) -> Tensor:
         return self._special.project_stack(x) if self._special else super().project_stack(x)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return L1Ball(self.radius).project_in_metric(x, h)
 
     def supports(self, member: str) -> bool:
         return member != "project" or self._special is not None

@@ -27,11 +27,11 @@ class LowRankVertex(NamedTuple):
 class Constraint(ABC):  # noqa: B024 - either of two methods will do
     """A closed set: an immutable value with no state and no shape of its own. `a & b` is both at once.
 
-    A subclass needs only `lmo` or `project`. With `contains` it also gets `repair`, and optimizers then check
-    the weights that they start from. Without it they trust those weights to be members.
+    A subclass needs only `lmo` or `project`. With `project` or `contains` it also gets `repair`, and
+    optimizers check the weights that they start from. With `lmo` alone they trust those to be members.
     """
 
-    #: Only `constrain` takes a set that is not convex.
+    #: Only `constrain` takes a set that is not convex. It then keeps hidden weights, as for `Quantized`.
     convex: Any = True
 
     def lmo(self, direction: Tensor) -> Tensor:
@@ -40,7 +40,10 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
 
     def contains(self, x: Tensor) -> bool:
         """Tell whether `x` is a member, to a tolerance that suits its dtype and size."""
-        raise self._lacks("contains")
+        if not self.supports("project"):
+            raise self._lacks("contains")
+        share = max(torch.finfo(x.dtype).eps, 1e-9 if x.dtype == torch.float64 else 2e-5)
+        return bool(((self.project(x) - x).abs() <= share * x.abs().max()).all()) if x.numel() else True
 
     def diameter(self, shape: Sequence[int]) -> float:
         """Return the Euclidean diameter of the set among tensors of this shape."""
@@ -50,7 +53,7 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """Return a member near `x`, not necessarily the nearest; `x` itself if it is one."""
         if self.contains(x):
             return x
-        if not self.supports("lmo"):
+        if self.supports("project") or not self.supports("lmo"):
             return self.project(x)
         # Bisect between x and the midpoint of two opposite vertices, which is a member.
         inside, outside = (self.lmo(x) + self.lmo(-x)) / 2, x
@@ -74,7 +77,9 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """Tell whether the set has `lmo`, `contains`, `diameter`, `repair`, `project` or `usage`."""
         if getattr(type(self), member) is not getattr(Constraint, member):
             return True
-        return member == "repair" and self.supports("contains")
+        return member in ("repair", "contains") and self.supports(
+            "contains" if member == "repair" else "project"
+        )
 
     def vertex(self, direction: Tensor) -> Tensor | SparseVertex | LowRankVertex:
         """Return the answer of `lmo` in the most compact form that the set knows."""

@@ -20,7 +20,7 @@ from .stacked import HoldsTensors, Slack, StackedSet
 class Entrywise(StackedSet):
     """lower ≤ x ≤ upper. With an infinite bound it has no oracle, and no size."""
 
-    entrywise = solid = prefers_projection = True
+    entrywise = solid = prefers_projection = takes_metric = True
     at_origin = property(lambda self: self.limits is not None and sum(self.limits) == 0)
     vertex_form = property(lambda self: "box" if self.limits else None)
 

@@ -74,6 +74,9 @@ class _Parts(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return self._join(self._each("project_stack", x), x)
 
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return self._join(self._each("project_in_metric", x, h), x)
+
     def retract_stack(self, x: Tensor) -> Tensor:
         return self._join(self._each("retract_stack", x), x)
 
@@ -91,7 +94,14 @@ class _Parts(StackedSet):
 
     entrywise, at_origin, solid = map(_of_parts, ("entrywise", "at_origin", "solid"))
     convex, cone, smooth = map(_of_parts, ("convex", "cone", "smooth"))
-    costly, prefers_projection = _of_parts("costly", any), _of_parts("prefers_projection", any)
+    takes_metric, quick_test, costly = (
+        _of_parts("takes_metric"),
+        _of_parts("quick_test"),
+        _of_parts("costly", any),
+    )
+    prefers_projection = property(
+        lambda self: not self.costly and any(as_stacked(each).prefers_projection for each in self.sets)
+    )
     pull = _of_parts("pull", lambda pulls: max(filter(None, pulls), default=None))
 
     def supports(self, member: str) -> bool:
@@ -157,6 +167,12 @@ class PerSlice(_Wrapper):
 
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([self.dim % ndim])
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        dim = self.dim % ndim
+        if stacked <= dim < stacked + 2:  # the slices are no matrices, and `dim` says how they run
+            return self
+        return replace(self, set=as_stacked(self.set).as_stored(transposed, stacked and dim > 0, ndim - 1))
 
     def oracle_cost(self, shape: Sequence[int]) -> int:
         return shape[self.dim] * as_stacked(self.set).oracle_cost(self._slice_shape(shape))
@@ -227,6 +243,9 @@ class Blocks(_Wrapper):
         except ValueError as error:
             raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
 
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        return replace(self, set=as_stacked(self.set).as_stored(transposed, stacked, ndim))
+
     def _in_a_row(self, stack: Tensor) -> bool:
         """Tell whether equal blocks follow each other in memory, so that one view has them all."""
         return isinstance(self.parts, int) and self.repeats == 1 and self.dim % (stack.ndim - 1) == 0
@@ -288,6 +307,10 @@ class Shifted(HoldsTensors, _Wrapper):
         # Adding the centre rounds once more than the inner set expects.
         slack = slack._replace(error=slack.error + Slack.of(x).error)
         return as_stacked(self.set).contains_stack(x - arguments.like(self.center, x), slack)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        center = arguments.like(self.center, x)
+        return as_stacked(self.set).project_in_metric(x - center, h) + center
 
     mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
 

@@ -69,7 +69,7 @@ class Symmetric(StackedSet):
 
 @dataclass(frozen=True, repr=False)
 class PositiveSemidefinite(StackedSet):
-    """x = xᵀ, and no eigenvalue lies below `least`. A positive one keeps x invertible."""
+    """x = xᵀ, and no eigenvalue lies below `least`. A positive one keeps x fit for Cholesky."""
 
     spectral = costly = True
     at_origin = property(lambda self: self.least <= 0)
@@ -89,5 +89,8 @@ class PositiveSemidefinite(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         a = symmetric_part(finite_matrices(x))
         values, vectors = decompose(torch.linalg.eigh, a)
-        lifted = symmetric_part((vectors * values.clamp(min=self.least)[:, None]) @ vectors.mT)
-        return torch.where(spread(values[:, 0] >= self.least, a), a, lifted).reshape(x.shape)
+        # Rounding would swallow a positive eigenvalue that is tiny beside the largest.
+        rounding = 4 * math.sqrt(a.shape[1]) * torch.finfo(a.dtype).eps * (self.least > 0)
+        least = (values[:, -1:] * rounding).clamp_(min=self.least) if rounding else self.least
+        lifted = symmetric_part((vectors * values.clamp(min=least)[:, None]) @ vectors.mT)
+        return torch.where(spread((values >= least).all(1), a), a, lifted).reshape(x.shape)

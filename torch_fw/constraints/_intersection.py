@@ -26,6 +26,13 @@ def _of_a_lone_part(name: str, default: Any) -> Any:
     return property(lambda self: getattr(self._parts[0], name) if len(self._parts) == 1 else default)
 
 
+def _of_the_ball(name: str) -> Any:
+    """Return a flag of the lone part, or of the ball within a cone that bounds each entry."""
+    return property(
+        lambda self: self.solid and getattr(self._ball[1] if self._ball else self._parts[0], name)
+    )
+
+
 @dataclass(frozen=True, repr=False)
 class Intersection(StackedSet):
     """The points that lie in all of `sets`, which are convex. It is written `a & b`.
@@ -85,7 +92,9 @@ class Intersection(StackedSet):
     costly = property(lambda self: any(each.costly for each in self._parts))
     cone = property(lambda self: all(each.cone for each in self._parts))
     limits, vertex_form = _of_a_lone_part("limits", None), _of_a_lone_part("vertex_form", None)
-    prefers_projection = _of_a_lone_part("prefers_projection", False)
+    prefers_projection, takes_metric, quick_test = map(
+        _of_the_ball, ("prefers_projection", "takes_metric", "quick_test")
+    )
 
     def supports(self, member: str) -> bool:
         if len(self._parts) == 1:
@@ -141,6 +150,9 @@ class Intersection(StackedSet):
             if done % _ROUNDS_BETWEEN_READS == 1 and (moved <= rtol * peak(y)).all():
                 break
         return self._member_near(y, x.dtype).to(x.dtype)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return reduce(lambda y, each: each.project_in_metric(y, h), self._ball or self._parts, x)
 
     def _fill(self, x: Tensor) -> Tensor:
         whole, box = self._parts
@@ -212,7 +224,7 @@ def _in_l2_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(inside, free, (t.nan_to_num_() * x).clamp_(lower, upper))
 
 
-_WITHIN_A_BOX = {Simplex: _in_simplex, L1Ball: _in_l1_ball, L2Ball: _in_l2_ball}
+_WITHIN_A_BOX: dict[type, Any] = {Simplex: _in_simplex, L1Ball: _in_l1_ball, L2Ball: _in_l2_ball}
 
 
 def _in_turn(sets: Sequence[StackedSet], x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from .numerics import divide, fill_level, rows, shrink, top_indices, widest_dtype
+from .numerics import divide, fill_level, rows, shrink, shrink_in_metric, top_indices, widest_dtype
 from .stacked import Slack, SparseVertices, option
 
 
@@ -25,6 +25,7 @@ class Simplex(SparseVertices):
     equality: bool = option(True)
 
     at_origin = solid = property(lambda self: not self.equality)
+    prefers_projection = takes_metric = quick_test = True
 
     def __post_init__(self) -> None:
         arguments.positive(self, "radius")
@@ -59,6 +60,9 @@ class Simplex(SparseVertices):
         flat = rows(x).to(widest_dtype(x.device))
         flat = flat - flat.amax(1, keepdim=True)
         return self.repair_stack((flat - fill_level(flat, self.radius)).to(x.dtype)).view(x.shape)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return self.repair_stack(shrink_in_metric(x, h, self.radius, exactly=self.equality))
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return rows(x).abs().sum(1) / self.radius

@@ -19,6 +19,7 @@ from .numerics import (
     peak,
     rows,
     shrink,
+    shrink_in_metric,
     spread,
     top_indices,
     tuned_for_cpu,
@@ -98,6 +99,8 @@ class KBall(NormBall):
 class KSparsePolytope(SparseVertices, KBall):
     """‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. A vertex has k entries of ±radius."""
 
+    prefers_projection = takes_metric = quick_test = True
+
     def norm_stack(self, x: Tensor) -> Tensor:
         flat = rows(x)
         return torch.maximum(peak(flat), lp_norm(flat, 1) / resolve_k(self.k, flat.shape[1]))
@@ -110,6 +113,10 @@ class KSparsePolytope(SparseVertices, KBall):
         flat = rows(x)
         total = self.radius * resolve_k(self.k, flat.shape[1])
         return self.repair_stack(shrink(flat, total, self.radius)).view(x.shape)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        total = self.radius * resolve_k(self.k, rows(x).shape[1])
+        return self.repair_stack(shrink_in_metric(x.abs(), h, total, self.radius).copysign_(x))
 
     def diameter(self, shape: Sequence[int]) -> float:
         return 2 * self.radius * math.sqrt(resolve_k(self.k, math.prod(shape)))

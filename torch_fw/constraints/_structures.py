@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,8 +27,7 @@ class Structure(StackedSet):
 
     convex, cone = False, True
 
-    def as_stored(self, transposed: bool, stacked: bool) -> Constraint:
-        """Return it for a weight that has its inputs first, or that is a stack of experts."""
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
         turned = Transposed(self) if transposed else self
         return PerSlice(turned) if stacked else turned
 
@@ -61,8 +61,8 @@ class Sparse(Structure):
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([0] if isinstance(self.sparsity, str) and ndim > 1 else [])
 
-    def as_stored(self, transposed: bool, stacked: bool) -> Constraint:
-        return super().as_stored(transposed and isinstance(self.sparsity, str), stacked)
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        return super().as_stored(transposed and isinstance(self.sparsity, str), stacked, ndim)
 
     def _kept(self, size: int) -> int:
         return size - math.ceil(round(float(self.sparsity) * size, 6))
@@ -172,12 +172,19 @@ class Quantized(Structure):
         flat, error = self._rows(x), self._rows(slack.error)
         largest = peak(flat)[:, None]
         allowed = error + peak(error)[:, None] + slack.rtol * largest
+
+        def fits(below: int, chosen: Any, entries: int | None = None) -> Tensor:
+            part, spacing = flat[chosen, :entries], largest[chosen] / (self._top - below)
+            return (
+                self._rounded(part, spacing).mul_(spacing).sub_(part).abs_() <= allowed[chosen, :entries]
+            ).all(1)
+
         inside = largest.new_zeros(len(flat), dtype=torch.bool)
         for below in range(self.levels // 2):  # the largest entry need not be on the top level
-            spacing = largest / (self._top - below)
-            inside |= (self._rounded(flat, spacing).mul_(spacing).sub_(flat).abs_() <= allowed).all(1)
-            if tuned_for_cpu(x.device) and inside.all():
-                break
+            chosen: Any = slice(None)
+            if tuned_for_cpu(x.device):  # a few entries rule most rows out
+                chosen = (fits(below, chosen, 16) & ~inside).nonzero()[:, 0]
+            inside[chosen] |= fits(below, chosen)
         return inside.view(len(x), -1).all(1)
 
     def project_stack(self, x: Tensor) -> Tensor:

@@ -11,7 +11,27 @@ from ._base import Constraint
 from .stacked import Slack, StackedSet
 
 _MEMBERS = frozenset(["lmo", "contains", "repair", "project", "usage"])
-_INHERITED = ("spectral", "entrywise", "at_origin", "solid", "cone", "costly", "prefers_projection", "pull")
+_ALL = (
+    {name for name in vars(StackedSet) if not name.startswith("_")}
+    - _MEMBERS
+    - {"supports", "scaled", "as_stored", "shardable"}
+)
+#: What no longer holds of a set once a subclass overrides a member.
+_OUTDATED = {
+    "lmo": {"lmo_stack", "balanced_lmo_stack", "vertex_form", "prefers_projection"},
+    "contains": {"contains_stack", "mend_stack"},
+    "repair": {"repair_stack", "mend_stack"},
+    "project": {
+        "project_stack",
+        "retract_stack",
+        "project_in_metric",
+        "takes_metric",
+        "limits",
+        "vertex_form",
+    },
+    "usage": {"usage_stack", "approach_stack"},
+}
+_PULL = 0.08  # as gentle as that of `Quantized`, which any set that rounds needs
 
 
 def as_stacked(constraint: Constraint, vmap: bool = False) -> StackedSet:
@@ -32,9 +52,15 @@ class _Adapter(StackedSet):
         self.wrapped, self.vmap, self.convex = wrapped, vmap, wrapped.convex
         self._own = _own_members(wrapped.__class__)
         if isinstance(wrapped, StackedSet):
-            vars(self).update({name: getattr(wrapped, name) for name in _INHERITED})
-            for name in (*(_MEMBERS - self._own), "support"):
-                setattr(self, f"{name}_stack", getattr(wrapped, f"{name}_stack"))
+            kept = _ALL.difference(*(_OUTDATED[member] for member in self._own))
+            vars(self).update({name: getattr(wrapped, name) for name in kept})
+            self.takes_metric |= self.entrywise
+        elif not self.convex and wrapped.supports("project"):
+            self.pull = _PULL
+
+    def __getattr__(self, name: str) -> Any:
+        """Give what a quick path reads of its set, such as `radius`."""
+        return getattr(vars(self).get("wrapped"), name)
 
     def _each(self, method: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
         answers = []
@@ -84,6 +110,10 @@ class _Adapter(StackedSet):
         if not hasattr(self.wrapped, "scaled"):
             raise ValueError(f"{self!r} has no scaled() to change its radius with")
         return self.wrapped.scaled(factor)
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        ours = isinstance(self.wrapped, StackedSet)
+        return self.wrapped.as_stored(transposed, stacked, ndim) if ours else self.wrapped
 
     def __repr__(self) -> str:
         return repr(self.wrapped)

@@ -98,7 +98,8 @@ def lp_norm(x: Tensor, p: float) -> Tensor:
     if p == math.inf:
         return top
     # `sum` adds pairwise, whereas `vector_norm` loses digits on long float32 rows.
-    return divide(x, top[:, None]).abs_().pow_(p).sum(1).pow_(1 / p) * top
+    scaled = divide(x, top[:, None])
+    return (scaled if p == 2 else scaled.abs_()).pow_(p).sum(1).pow_(1 / p) * top
 
 
 def top_indices(values: Tensor, k: int) -> Tensor:
@@ -120,26 +121,30 @@ def fill_level(values: Tensor, total: Any, cap: Any = None, weights: Tensor | No
     """Return, as a column, the θ of each row at which Σ weights·clamp(values − θ, 0, cap) is `total`."""
     # Newton's method has to look at its result to know when to stop, which is free only on a CPU.
     on_cpu = not torch.compiler.is_compiling() and tuned_for_cpu(values.device)
-    if cap is None and weights is None and on_cpu and values.numel() > _FEW:
-        return _level_by_newton(values, total)
+    if cap is None and on_cpu and values.numel() > _FEW:
+        return _level_by_newton(values, total, weights)
     return _level_by_sorting(values, total, cap, weights)
 
 
-def _level_by_newton(values: Tensor, total: float) -> Tensor:
+def _level_by_newton(values: Tensor, total: float, weights: Tensor | None) -> Tensor:
     """Raise θ from below until no entry drops out (Michelot, 1986). That takes a few passes over the row."""
+
+    def weighed(each: Tensor) -> Tensor:
+        return (each if weights is None else each * weights).sum(1, keepdim=True)
+
     size = values.shape[1]
-    level = (values.sum(1, keepdim=True) - total) / size
-    if size >= 2 * _GROUP:
+    level = (weighed(values) - total) / (size if weights is None else weights.sum(1, keepdim=True))
+    if weights is None and size >= 2 * _GROUP:
         # Any subset has a lower level than the row. That of the maxima is close if few entries stay.
         maxima = values[:, : size - size % _GROUP].unflatten(1, (_GROUP, -1)).amax(1)
         level = torch.maximum(level, fill_level(maxima, total))
-    else:
+    elif weights is None:
         level = torch.maximum(level, values.amax(1, keepdim=True) - total)
     above, fewest = torch.empty_like(values), torch.full_like(level, math.inf)
     while True:
-        excess = torch.sub(values, level, out=above).clamp_(min=0).sum(1, keepdim=True) - total
-        count = above.sign_().sum(1, keepdim=True).clamp_(min=1)
-        level += excess / count
+        excess = weighed(torch.sub(values, level, out=above).clamp_(min=0)) - total
+        count = weighed(above.sign_())
+        level += divide(excess, count)
         if not (count < fewest).any():
             return level
         fewest = torch.minimum(fewest, count)
@@ -166,3 +171,14 @@ def shrink(x: Tensor, total: float, cap: float | None = None) -> Tensor:
     level = fill_level(below, total, cap)
     kept = torch.where(level > -top, below - level, size)
     return kept.clamp_(0, cap).to(x.dtype).copysign_(x)
+
+
+def shrink_in_metric(
+    x: Tensor, h: Tensor, total: float, cap: float | None = None, exactly: bool = False
+) -> Tensor:
+    """Return clamp(x − θ/h, 0, cap), for the θ at which a stack's sums are at most `total`, or `exactly`."""
+    flat, h = (rows(each).to(widest_dtype(x.device)) for each in (x, h))
+    level = fill_level(flat * h, total, None if cap is None else cap * h, 1 / h)
+    if not exactly:
+        level = level.clamp_(min=0).masked_fill_(flat.clamp(0, cap).sum(1, keepdim=True) <= total, 0)
+    return (flat - level / h).clamp_(0, cap).to(x.dtype).view(x.shape)

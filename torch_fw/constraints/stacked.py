@@ -60,8 +60,12 @@ class StackedSet(Constraint):
     smooth: Any = False
     #: Whether an oracle call costs enough for ranks that hold the same weights to divide them.
     costly: Any = False
-    #: Whether `subproblem="auto"` projects although there is an oracle.
+    #: Whether `subproblem="auto"` projects although there is an oracle, as a few vertices would not get far.
     prefers_projection: Any = False
+    #: Whether it has `project_in_metric`.
+    takes_metric: Any = False
+    #: Whether one reduction tests membership, so that every step can afford to.
+    quick_test: Any = False
     #: What its vertices are, if that saves building them: corners of a "box" with `limits`, points of the
     #: ℓ2 "sphere", or "sparse" with `entries`.
     vertex_form: Any = None
@@ -93,6 +97,10 @@ class StackedSet(Constraint):
     def project_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("project")
 
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        """Return the members y with the least Σ h·(y − x)²."""
+        return self.project_stack(x)  # right if each entry is bounded on its own
+
     def usage_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("usage")
 
@@ -123,6 +131,10 @@ class StackedSet(Constraint):
     def independent_dims(self, ndim: int) -> frozenset[int]:
         """Return the dimensions along which a shard can be given to the set as if it were the whole."""
         return frozenset(range(ndim) if self.limits else ())
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        """Return it for a weight that has its inputs first or is a stack of experts. Structures differ."""
+        return self
 
     def oracle_cost(self, shape: Sequence[int]) -> int:
         """Estimate the work of one oracle call."""

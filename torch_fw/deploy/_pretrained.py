@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -20,23 +21,40 @@ _WIDTH = re.compile(r"inner|intermediate|ffn|d_ff|mlp|hidden")
 _FACTOR = re.compile(r"ratio|mult|expan")
 
 
+class _Unsavable:
+    """Stands in for `save_pretrained`. Its pickle cannot be called either, and loads without torch_fw."""
+
+    def __init__(self, why: str) -> None:
+        self.why = why
+
+    def __call__(self, *_: Any, **__: Any) -> None:
+        raise RuntimeError(self.why)
+
+    def __deepcopy__(self, _: Any) -> _Unsavable:
+        return self
+
+    def __reduce__(self) -> Any:
+        return SimpleNamespace, (), {"why": self.why}
+
+
 def update_configs(model: nn.Module, before: nn.Module) -> str | None:
-    """Write the new widths into the configs in `model`. Return a warning if `from_pretrained` cannot work."""
+    """Write the new widths into the configs in `model`. Where none fits, bar saving and return a warning."""
+    advice = None
     for path, part in _savable(model, ""):
         old, new = _shapes(before.get_submodule(path)), _shapes(part)
         if old == new:
             continue
         misfits = _fit_config(part, old, new) if old.keys() == new.keys() else None
         if misfits != set():
-            return _advice(part, path, misfits or set())
-    return None
+            advice = _advice(part, path, misfits or set())
+            vars(part)["save_pretrained"] = _Unsavable(advice)
+    return advice
 
 
 def _advice(model: nn.Module, path: str, misfits: Misfits) -> str:
     text = (
-        f"No config describes the {type(model).__name__} that it returns, so from_pretrained will not load "
-        "it: it raises, or fills layers with random weights. Load its state dict into the same cut of the "
-        "original model"
+        f"No config describes the {type(model).__name__} that was cut, so from_pretrained will not load "
+        "it, and save_pretrained raises. Load its state dict into the same cut of the original model"
     )
     if not any(map(parametrize.is_parametrized, model.modules())):  # those cannot be pickled
         text += ", or keep it whole with torch.save(model, file) and torch.load(file, weights_only=False)"

@@ -7,7 +7,7 @@ only makes those quicker, `_ranks` matters only with several processes, and `_ro
 import sys
 
 from ._adaptive import AdagradFW, AdamFW
-from ._constrain import Handle, constrain
+from ._constrain import Handle, constrain, project
 from ._dcfw import DCFW
 from ._report import ParameterReport, Report, report
 from ._rules import Rule, parameter_groups
@@ -30,5 +30,6 @@ __all__ = [
     "StochasticFW",
     "constrain",
     "parameter_groups",
+    "project",
     "report",
 ]

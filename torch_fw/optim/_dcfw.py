@@ -50,7 +50,7 @@ class SlidingOptimizer(FrankWolfeOptimizer):
         return Averaging.momentum(group["momentum"])
 
     def _settings(self, group: Group) -> Settings:
-        method = subproblem_for(constraint_of(group), group["subproblem"])
+        method = subproblem_for(constraint_of(group), group["subproblem"], metric=self._squares is not None)
         return Settings.of(
             group, self._averaging(group), method, group["max_inner_steps"], group["inner_tol"]
         )
@@ -73,7 +73,8 @@ class DCFW(SlidingOptimizer):
         max_inner_steps: The cap on oracle calls for each tensor and step.
         inner_tol: The inner loop stops at this share of its first gap. `"adaptive"` is the paper's rule.
         subproblem: `"frank_wolfe"` runs the inner loop. `"projection"` solves its problem exactly, on a set
-            that has `project`. `"auto"` projects on a `Box` and on sets without an oracle.
+            that has `project`. `"auto"` projects on a `Box`, on sets without an oracle, and on the ℓ1 ball
+            and its like, whose vertices have few entries.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)

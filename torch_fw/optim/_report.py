@@ -1,6 +1,6 @@
 """Diagnostics, computed only when asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from ..constraints import Constraint
 from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
-from ._constrain import attached, innermost
+from ._constrain import attached, readers_of
 from ._ranks.layout import whole
 from ._step.settings import State
 from ._step.state import has_center
@@ -40,7 +40,7 @@ class ParameterReport:
     inner_steps: int | None
     #: The share of entries that are exactly zero. Training leaves few; `prune` makes them.
     zeros: float = 0.0
-    #: What `SpectralFW` takes it for.
+    #: What `SpectralFW` takes it for, or "spared gain" if a structure's wildcard has passed over it.
     role: str | None = None
     #: For a structure, or with `within`, how far the nearest member is, as a share of the weights' norm.
     distance: float | None = None
@@ -72,7 +72,7 @@ class Report(tuple[ParameterReport, ...]):
 
 
 @torch.no_grad()
-def report(optimizer: torch.optim.Optimizer) -> Report:
+def report(optimizer: Any) -> Report:
     """Describe each parameter and its last step. With sharded parameters, call it on every rank.
 
     Of another library's optimizer it lists the parameters that `constrain` has given a rule.
@@ -83,12 +83,15 @@ def report(optimizer: torch.optim.Optimizer) -> Report:
         >>> row.usage, row.zeros
         (0.25, 0.5)
     """
-    inner = innermost(optimizer)
-    ours, attachment = isinstance(inner, FrankWolfeOptimizer), hasattr(inner, "state") and attached(inner)
-    if not (ours or attachment):
-        raise TypeError(
-            f"report takes a torch_fw optimizer, or one that constrain was given, got {type(inner).__name__}"
-        )
+    inners = [reader.optimizer for reader in readers_of(optimizer)]
+    if not (known := [each for each in inners if isinstance(each, FrankWolfeOptimizer) or attached(each)]):
+        kinds = ", ".join(type(each).__name__ for each in inners)
+        raise TypeError(f"report takes a torch_fw optimizer, or one that constrain was given, got {kinds}")
+    return Report({param: row for inner in known for param, row in _rows(inner).items()}.values())
+
+
+def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
+    ours, attachment = isinstance(inner, FrankWolfeOptimizer), attached(inner)
     last: dict[Tensor, tuple[float, int]] = {}
     for record in inner._memory.records if ours else ():
         gaps, moves = (
@@ -98,14 +101,17 @@ def report(optimizer: torch.optim.Optimizer) -> Report:
         last.update(zip(record.params, zip(gaps, moves, strict=True), strict=True))
     sources = [(inner._groups(), inner.state)] if ours else []
     if attachment:
-        sources.append((attachment.groups(inner), attachment.projector.state))
+        sources.append((attachment.groups(inner), attachment.memory.state))
     found: dict[Any, ParameterReport] = {}
     for groups, states in sources:
         for group_index, group in enumerate(groups):
             for index, param in enumerate(group["params"]):
                 name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
                 found[param] = _row(name, param, group, states.get(param, {}), *step)
-    return Report(found.values())
+    for param, name in attachment.spared.items() if attachment else ():
+        free = _row(name, param, {"constraint": None, "centered": False}, {}, None, None)
+        found.setdefault(param, replace(free, role="spared gain"))
+    return found
 
 
 def _row(
@@ -130,7 +136,11 @@ def _row(
 def _distance(x: Tensor, constraint: Constraint, dtype: torch.dtype) -> float:
     if constraint.supports("contains") and constraint.contains(x.to(dtype)):
         return 0.0
-    nearest = constraint.project(x) if constraint.supports("project") else constraint.repair(x)
+    if constraint.supports("project"):  # a structure's own steps aim at this member, which costs far less
+        stacked = as_stacked(constraint)
+        nearest = stacked.retract_stack(x.contiguous()[None])[0] if stacked.pull else constraint.project(x)
+    else:
+        nearest = constraint.repair(x)
     return float((x - nearest).norm() / x.norm())
 
 

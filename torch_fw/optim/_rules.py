@@ -1,7 +1,9 @@
 """Assigns sets to a model's parameters by name or by predicate."""
 
+import bisect
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -13,6 +15,7 @@ from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
+from ..layers import read_weights
 from ._ranks.layout import whole
 from ._step.warning import warn
 from .options import Group
@@ -71,9 +74,12 @@ class Rule:
     def matches(self, name: str, param: Tensor) -> bool:
         if not isinstance(self.match, str):
             return bool(self.match(name, param))
-        # torch.compile and DDP prefix the names of the model that they wrap.
-        bare = name.replace("_orig_mod.", "")
-        return any(fnmatchcase(each, self.match) for each in (name, bare, bare.removeprefix("module.")))
+        return any(fnmatchcase(each, self.match) for each in _spellings(name))
+
+    @property
+    def stem(self) -> str:
+        """What every name that it matches starts with."""
+        return re.split(r"[*?[]", self.match)[0] if isinstance(self.match, str) else ""
 
     def factor_for(self, name: str, param: Tensor) -> float:
         """Return what the set is scaled by for this parameter, or 0 if it stays as written."""
@@ -114,6 +120,12 @@ Rules = Iterable[Rule | tuple[Match, Any]] | Mapping[Any, Any]
 Named = list[tuple[str, Tensor]]
 
 
+def _spellings(name: str) -> set[str]:
+    """torch.compile and DDP prefix the names of the model that they wrap."""
+    bare = name.replace("_orig_mod.", "")
+    return {name, bare, bare.removeprefix("module.")}
+
+
 @contextmanager
 def _about(name: str, param: Tensor) -> Iterator[None]:
     try:
@@ -134,15 +146,31 @@ def match_rules(
     for name, param in model.named_parameters(remove_duplicate=False):
         aliases.setdefault(param, []).append(name)
     left = {param: names[0] for param, names in aliases.items() if param.requires_grad or frozen}
-    found = []
-    for rule in listed(rules):
-        matched = [
-            param for param, names in aliases.items() if any(rule.matches(name, param) for name in names)
-        ]
+    named = [(name, param) for param, names in aliases.items() for name in names]
+    index = sorted((each, at) for at, (name, _) in enumerate(named) for each in _spellings(name))
+    found, rules = [], listed(rules)
+    for rule in rules:
+        first, last = (bisect.bisect_left(index, (rule.stem + end,)) for end in ("", "\U0010ffff"))
+        candidates = [named[at] for at in sorted({at for _, at in index[first:last]})]
+        matched = dict.fromkeys(param for name, param in candidates if rule.matches(name, param))
         if not (taken := [(left.pop(param), param) for param in matched if param in left]):
+            _refuse_computed(model, [rule], left)
             raise ValueError(_no_match(rule, [aliases[param][0] for param in matched], aliases.values()))
         found.append((rule, taken))
+    _refuse_computed(model, rules, left)
     return found, [(name, param) for param, name in left.items()]
+
+
+def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tensor, str]) -> None:
+    """A pattern would pass over a weight that a parametrisation computes, since that has another name."""
+    for weight in (each for each in read_weights(model) if each.computed and each.param in left):
+        for rule in rules:
+            if rule.constraint and isinstance(rule.match, str) and rule.matches(weight.name, weight.param):
+                stored = left[weight.param]
+                raise ValueError(
+                    f"rule {rule.match!r} cannot hold for {weight.name}, which is computed from {stored}: "
+                    f"remove its parametrisation, or give {stored!r} a rule, with None to leave it free"
+                )
 
 
 def parameter_groups(model: torch.nn.Module, rules: Rules) -> list[Group]:

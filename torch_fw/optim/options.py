@@ -89,13 +89,17 @@ def own_key(group: Group, name: str) -> str:
     return f"fw_{name}" if "fw_unit" in group else name
 
 
-def subproblem_for(constraint: Constraint | None, chosen: str) -> str:
-    """Say what `"auto"` means. In a wide box, one step size cannot suit entries near and far from a bound."""
+def subproblem_for(constraint: Constraint | None, chosen: str, metric: bool) -> str:
+    """Say what `"auto"` means, for a step in Euclid's metric or in a diagonal one."""
     if chosen != "auto" or constraint is None:
         return "frank_wolfe" if chosen == "auto" else chosen
     stacked = as_stacked(constraint)
-    projects = (stacked.entrywise and stacked.prefers_projection) or not constraint.supports("lmo")
-    return "projection" if projects else "frank_wolfe"
+    able = stacked.takes_metric if metric else stacked.supports("project")
+    return (
+        "projection"
+        if (able and stacked.prefers_projection) or not stacked.supports("lmo")
+        else "frank_wolfe"
+    )
 
 
 def parameter_name(group: Group, group_index: int, index: int) -> str:
@@ -131,7 +135,11 @@ def check_group(group: Group, group_index: int, defaults: Group) -> None:
 
 def check_members(constraint: Constraint, options: Group) -> None:
     """Raise `ValueError` if an optimizer with these options cannot keep weights in this set."""
-    method = subproblem_for(constraint, options["subproblem"]) if "subproblem" in options else None
+    method = (
+        subproblem_for(constraint, options["subproblem"], "eps" in options)
+        if "subproblem" in options
+        else None
+    )
     instead = "keep your optimizer and call fw.constrain(optimizer, model, rules)"
     if not (constraint.supports("lmo") or constraint.supports("project")):
         raise ValueError(f"a set needs lmo() or project(), and {constraint!r} has neither")
@@ -143,11 +151,11 @@ def check_members(constraint: Constraint, options: Group) -> None:
     for name, value, member in [*needs, ("infeasible", "raise", "contains")]:
         if options.get(name) == value and not constraint.supports(member):
             raise ValueError(f"{name}={value!r} needs {member}(), which {constraint!r} lacks")
-    if method == "projection" and "eps" in options and not as_stacked(constraint).entrywise:
+    if method == "projection" and "eps" in options and not as_stacked(constraint).takes_metric:
         other = "subproblem='frank_wolfe', or DCFW" if constraint.supports("lmo") else f"DCFW, or {instead}"
         raise ValueError(
-            f"subproblem='projection' in an adaptive metric is exact only on a box, got {constraint!r}: "
-            f"use {other}"
+            f"subproblem='projection' in an adaptive metric needs a box, an ℓ1 ball, a simplex or a k-sparse "
+            f"polytope, got {constraint!r}: use {other}"
         )
 
 

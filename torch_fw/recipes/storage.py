@@ -22,6 +22,10 @@ import torch
 from ..cache import cache_folder
 
 PARTIAL = ".partial"
+#: Empty files by which readers of data know a run's folder, and that of a sweep's logs.
+RUN_MARK, LOGS_MARK = ".torch_fw_run", ".torch_fw_logs"
+RESULTS = ("metrics.csv", "summary.json", "curves.png")
+RUN_FILES = (*RESULTS, "config.yaml", "checkpoint.pt", "events.out.tfevents.")
 
 
 @contextmanager

@@ -78,7 +78,7 @@ def test_a_step_at_zero_changes_nothing_and_allocates_all(kind):
     assert_identical(model.state_dict(), network().state_dict())
     keys = [
         {
-            key: set(state) - {"pace", "heed", "grad_square"}
+            key: {name for name in state if not name.endswith("_bits")} - {"pace", "heed", "grad_square"}
             for key, state in each.state_dict()["state"].items()
         }
         for each in (optimizer, moved)
@@ -250,7 +250,9 @@ def test_remove_leaves_the_optimizer_as_it_was(kind):
     run(optimizer, 1)
     assert not fw.Orthogonal().contains(model[1].weight)
     assert set(vars(optimizer)) - before <= {"_widths", "_paces"}
-    assert not [key for state in optimizer.state.values() for key in state if key.startswith("fw_")]
+    assert not [
+        key for state in optimizer.state_dict()["state"].values() for key in state if key.startswith("fw_")
+    ]
 
 
 def test_the_rules_do_not_keep_an_optimizer_alive():

@@ -106,7 +106,7 @@ def test_between_renewals_a_run_resumes_bit_for_bit_and_loaded_weights_are_notic
     model[0].weight.data.copy_(loaded := fw.Sparse(0.5).project(network(dtype, seed=1)[0].weight))
     set_rate(optimizer, 0.0)
     assert torch.equal(run(optimizer, 2)[0], loaded)
-    assert not optimizer.state[model[0].weight]["fw_to_hidden"].any()
+    assert not optimizer.state_dict()["state"][0]["fw_to_hidden"].any()
     assert run(resumed, 2)[0].count_nonzero() == 32
 
 
@@ -130,7 +130,8 @@ def test_steps_at_a_rate_of_zero_count_but_not_that_of_a_distributed_checkpoint(
     run(optimizer, 1)
     assert all(obeyed(model))
     set_rate(optimizer, 0.02), run(optimizer, 2)
-    assert keys == [{at: set(state) for at, state in optimizer.state_dict()["state"].items()}]
+    optional = {"fw_step_bits", "fw_shown"}  # a distributed checkpoint resumes without these
+    assert keys == [{at: set(state) - optional for at, state in optimizer.state_dict()["state"].items()}]
 
 
 @pytest.mark.parametrize("steps_with_a_gradient", [(), (0,), (3,)])
@@ -244,7 +245,8 @@ def test_a_step_reads_nothing_back_and_keeps_one_more_copy(structure, device):
     with Watch() as watch:
         optimizer.step()
     assert watch.reads == 0
-    assert sum(each.numel() for name, each in optimizer.state[model[0].weight].items() if "fw_" in name) == 66
+    kept = optimizer._fw_rules.memory.state[model[0].weight]
+    assert {name: each.numel() for name, each in kept.items()} == {"step": 1, "to_hidden": 64, "shown": 16}
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Compiles the kernels as a first step does, for a GPU that is not there, and writes their PTX to a folder."""
+"""Compiles the kernels as a first step does, for a GPU that is not there, and writes out their PTX."""
 
 import sys
 from functools import partial

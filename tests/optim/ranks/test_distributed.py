@@ -75,7 +75,8 @@ def test_shards_take_the_triton_kernels(found, size, kind, options):
 def test_boxes_and_the_l2_ball_exchange_only_batched_scalars(found, size, kind, constraint):
     sizes = found[size][0][worker.SHARDED.index((kind, {"constraint": constraint}))][2]
     # One to agree on what moves, and one for each inner step. In a metric, a ball also needs a norm.
-    assert 2 <= len(sizes) <= (9 if "Ada" in kind and "L2" in constraint else 5)
+    # One more finds a ball's weights that were written through `.data`.
+    assert 2 <= len(sizes) <= (10 if "Ada" in kind and "L2" in constraint else 5)
     assert max(sizes) <= 4 * 3  # four numbers for each of three tensors
 
 

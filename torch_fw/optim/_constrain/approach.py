@@ -10,8 +10,8 @@ that root, from 600 steps to 5,000. Other sets have a = 0, and γ = 1 / the step
 Before step N, a long run renews the pull and the blend only every few steps, with the pulls of all of them.
 In between the optimizer moves x, and z moves with it.
 
-The state keeps z − x, and the size of x. If x has another size at the next step, someone has written new
-weights, and z starts from those.
+The state keeps z − x, and two numbers for each row of x, by which a step sees what others have written.
+Rows that were only rescaled or nudged, as by weight decay, take z along. Other weights replace it.
 """
 
 import math
@@ -20,32 +20,29 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from ...constraints.adapter import as_stacked
-from ...constraints.numerics import matrices, show_non_finite, spread
+from ...constraints.numerics import matrices, tuned_for_cpu
 from ...constraints.precision import full_precision
-from ...constraints.stacked import Slack, StackedSet
 from .._ranks.agreement import agree, differs_elsewhere
-from .._ranks.layout import whole
 from .._step.buckets import Bucket
-from .._step.check import has_values
+from .._step.feasibility import nearest as nearest_members
 from .._step.load import Tensors, buffers, copy, load_weights, rounds, stack_up, store
 from .._step.plan import plan
 from .._step.scratch import Scratch
 from .._step.settings import State, Task, step_count
-from .._step.state import complete, refresh
+from .._step.state import refresh
 from .._step.warning import warn
 from ..options import Group, describe
 from .projector import settings_of
 
-#: What rounding, or adding up other shards, can change a size by.
-_SAME_SIZE = 1e-5
+#: A write that turns the rows by less than this angle is a nudge.
+_NUDGE = 0.02
 _RENEWALS, _LONGEST_WAIT = 100, 8  # so many at least until step `within`, and at most so many steps apart
 
 
 class Call(NamedTuple):
-    """The rules of one call of `constrain` that are ours to keep in this step."""
+    """Groups of one rule that are ours to keep in this step."""
 
     groups: list[Group]
     step: int  # the number of this step, from 1
@@ -53,8 +50,9 @@ class Call(NamedTuple):
 
     @property
     def pulls(self) -> int:
-        """The number of steps whose pull is due in this one, or 0."""
-        wait = min(_LONGEST_WAIT, max(1, self.within // _RENEWALS)) if self.step <= self.within else 1
+        """The number of steps whose pull is due in this one, or 0. A wrapper has to see z at every step."""
+        waits = self.step <= self.within and not self.groups[0]["wrapped"]
+        wait = min(_LONGEST_WAIT, max(1, self.within // _RENEWALS)) if waits else 1
         return 0 if (self.within - self.step) % wait else min(wait, self.step)
 
 
@@ -65,68 +63,72 @@ class Approach:
         self._state, self._scratch = state, Scratch()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
-        self._started: list[tuple[Bucket, Call, Any]] = []  # with what `_untouched` has found
+        self.started: list[tuple[Bucket, Call]] = []
+        self.idle: set[int] = set()  # the ids of the parameters that have never had a gradient
+
+    def steps_taken(self, groups: list[Group]) -> list[int]:
+        """Return each group's count. A rule that has had no gradient goes by the others of its call."""
+        counts: dict[Any, int] = {}
+        for group in groups:
+            for state in filter(None, map(self._state.get, group["params"])):
+                for key in (group["deadline"], (group["deadline"], group["checksum"])):
+                    counts[key] = max(counts.get(key, 0), step_count(state))
+        return [counts.get((g["deadline"], g["checksum"]), counts.get(g["deadline"], 0)) for g in groups]
 
     def divide(self, groups: list[Group]) -> tuple[list[Call], list[Group]]:
-        """Return our groups, by the call of `constrain` that they count steps with, and the projector's."""
-        by_call: dict[Any, list[Group]] = {}
-        for group in groups:
-            by_call.setdefault(group["deadline"], []).append(group)
-        ours, others = list[Call](), list[Group]()
-        for deadline, members in by_call.items():
-            if not (deadline.within or any(as_stacked(group["constraint"]).pull for group in members)):
-                others += members  # no need to count their steps
-                continue
-            states = (self._state.get(param) for group in members for param in group["params"])
-            call = Call([], 1 + max(map(step_count, filter(None, states)), default=0), deadline.within)
-            for group in members:
-                approaches = call.step <= call.within or as_stacked(group["constraint"]).pull
-                (call.groups if approaches else others).append(group)
-            ours += [call] * bool(call.groups)
-        return ours, others
+        """Return our groups, by the number of their step, and the projector's."""
+        counted = [g for g in groups if g["deadline"].within or as_stacked(g["constraint"]).pull]
+        calls: dict[tuple[int, int], Call] = {}
+        for group, taken in zip(counted, self.steps_taken(counted), strict=True):
+            if taken < (within := group["deadline"].within) or as_stacked(group["constraint"]).pull:
+                calls.setdefault((taken, within), Call([], taken + 1, within)).groups.append(group)
+        ours = {id(group) for call in calls.values() for group in call.groups}
+        return list(calls.values()), [group for group in groups if id(group) not in ours]
 
     @torch._disable_dynamo
-    def before(self, calls: list[Call]) -> None:
+    def before(self, calls: list[Call], only_allocates: bool) -> None:
         """Give the optimizer z in place of x."""
-        self._started = []
+        self.started, self.idle = [], set()
         if calls and not self._compared:
             self._compared = True
             if differs_elsewhere([group for call in calls for group in call.groups]):
                 warn("another rank has other sets or another within=, so replicas will drift apart")
         with torch.no_grad():
-            due = []
-            for call in calls:
-                tasks = list(self._tasks(call.groups, last=call.step == max(1, call.within)))
-                if call.step > 1 or not _only_allocates(call.groups):
-                    due += [(bucket, call) for bucket in plan(tasks, None)]
-            for bucket, call in due:
-                self._started.append((bucket, call, self._start(bucket, call)))
+            due = [(bucket, call) for call in calls for bucket in plan(list(self._tasks(call.groups)), None)]
+            for bucket, call in [] if only_allocates else due:
+                self.started.append((bucket, call))
+                if bucket.settings.hides:
+                    with self._scratch:
+                        self._start(bucket, reveals=bool(call.pulls))
 
-    def _start(self, bucket: Bucket, call: Call) -> Tensor | None:
-        """Reveal z if the pull is due, and tell which weights are as the last step left them."""
-        if not bucket.settings.hides:
-            return None
-        with self._scratch:
-            untouched = _untouched(bucket, tensors := load_weights(bucket, self._scratch))
-            if call.pulls:
-                self._reveal(bucket, tensors, untouched)
-        return untouched
+    def _start(self, bucket: Bucket, reveals: bool) -> None:
+        tensors = load_weights(bucket, self._scratch)
+        offsets = self._offsets(bucket)
+        for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
+            if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
+                matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
+        if not reveals:
+            return self._keep(bucket, offsets)
+        torch._foreach_add_(tensors.x, offsets)
+        if rounds(bucket):
+            return self._store(bucket, tensors, tensors.x)
+        store(bucket, tensors)
+        torch._foreach_zero_(buffers(bucket, "to_hidden"))
 
-    def _tasks(self, groups: list[Group], last: bool) -> Iterator[Task]:
-        """A parameter joins at its first gradient, since until then its optimizer wants its state empty."""
-        new = [param for group in groups for param in group["params"] if not self._state.get(param)]
+    def _tasks(self, groups: list[Group]) -> Iterator[Task]:
+        """A parameter joins at its first gradient. One that is frozen stays as it is."""
+        params = [param for group in groups for param in group["params"]]
+        new = [param for param in params if not self._state.get(param)]
         idle = {id(param) for param in new if param.grad is None}
         if new:
             agree(groups, None, idle, set())
+        self.idle |= idle
         for group in groups:
             task = Task(settings_of(group)._replace(lr=1.0), as_stacked(group["constraint"]), [], [])
             for place, param in enumerate(group["params"]):
-                if id(param) not in idle:
+                if id(param) not in idle and (param.requires_grad or param.grad is not None):
                     task.params.append(param)
                     task.states.append(self._checked(param, task, group, place))
-                elif last and param.requires_grad and not is_lazy(param):
-                    task.params.append(param)
-                    task.states.append(complete({}, param, task.settings))
             yield task
 
     def _checked(self, param: Tensor, task: Task, group: Group, place: int) -> State:
@@ -141,32 +143,22 @@ class Approach:
             self._known[id(param)] = state, *now
         return state
 
-    def _reveal(self, bucket: Bucket, tensors: Tensors, untouched: Tensor) -> None:
-        marks = bucket.by_stack(untouched.to(tensors.x[0].dtype))
-        for x, offset, mark in zip(tensors.x, self._offsets(bucket), marks, strict=True):
-            x.addcmul_(offset.nan_to_num_(0, 0, 0), spread(mark, x))
-        if rounds(bucket):
-            self._store(bucket, tensors, tensors.x)
-        else:
-            store(bucket, tensors)
-            torch._foreach_zero_(buffers(bucket, "to_hidden"))
-
     @torch._disable_dynamo
     def after(self) -> None:
         """Pull the optimizer's proposals, and blend them."""
-        started, self._started = self._started, []
         with torch.no_grad(), full_precision():
-            for bucket, call, untouched in started:
+            while self.started:  # what an interruption leaves is still there to be finished
+                bucket, call = self.started.pop(0)
                 with self._scratch:
                     tensors = load_weights(bucket, self._scratch)
                     if not bucket.constraint.pull:
-                        nearest = bucket.on_whole(_nearest, tensors.x)
+                        nearest = bucket.on_whole(nearest_members, tensors.x)
                         torch._foreach_lerp_(tensors.x, nearest, 1 / (call.within - call.step + 1))
                         store(bucket, tensors)
                     elif call.pulls:
                         self._hide(bucket, tensors, call)
-                    else:  # no weights have a size of −1, so a write is remembered until z is next needed
-                        _remember(bucket, _sizes(bucket, tensors.x).masked_fill_(~untouched, -1))
+                    else:
+                        _remember(bucket, tensors.x)
                 # Those that have joined late catch up.
                 torch._foreach_add_([state["step"] for state in bucket.states], 1 + call.step - bucket.step)
 
@@ -185,38 +177,39 @@ class Approach:
         return stack_up(bucket, buffers(bucket, "to_hidden"), self._scratch)
 
     def _store(self, bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
-        """Write x into the parameters, and keep their size and what they lack of z, which is overwritten."""
+        """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
         store(bucket, tensors)
         x = load_weights(bucket, self._scratch).x if rounds(bucket) else tensors.x
-        _remember(bucket, _sizes(bucket, x))
+        _remember(bucket, x)
         torch._foreach_sub_(z, x)
-        parts = [part for stack, each in zip(bucket.stacks, z, strict=True) for part in stack.members(each)]
-        copy(buffers(bucket, "to_hidden"), parts)
+        self._keep(bucket, z)
+
+    def _keep(self, bucket: Bucket, offsets: list[Tensor]) -> None:
+        pairs = zip(bucket.stacks, offsets, strict=True)
+        copy(buffers(bucket, "to_hidden"), [part for stack, each in pairs for part in stack.members(each)])
 
 
-def _nearest(constraint: StackedSet, z: Tensor) -> Tensor:
-    if constraint.supports("project"):
-        return show_non_finite(constraint.project_stack(z), z)
-    return show_non_finite(constraint.mend_stack(z, Slack.of(z)), z)
+def _sketch(x: Tensor) -> Tensor:
+    """Return each row's norm, and its sum over that norm, which moves about as far as the row turns."""
+    norms = torch.linalg.vector_norm(matrices(x), dim=2)
+    return torch.stack([norms, (matrices(x).sum(2) / norms).nan_to_num_(0, 0, 0)], 2)
 
 
-def _sizes(bucket: Bucket, z: list[Tensor]) -> Tensor:
-    return bucket.sum([torch.linalg.vector_norm(matrices(each), dim=2).square_().sum(1) for each in z])
+def _remember(bucket: Bucket, xs: list[Tensor]) -> None:
+    for stack, x in zip(bucket.stacks, xs, strict=True):
+        for state, sketch in zip(stack.states, _sketch(x), strict=True):
+            state["shown"] = sketch
 
 
-def _remember(bucket: Bucket, sizes: Tensor) -> None:
-    torch._foreach_copy_([state["shown_size"] for state in bucket.states], sizes.unbind())
-
-
-def _untouched(bucket: Bucket, tensors: Tensors) -> Tensor:
-    """Tell for each parameter whether it is as the last step left it."""
-    known = torch.stack([state["shown_size"] for state in bucket.states])
-    return (_sizes(bucket, tensors.x) - known).abs_() <= _SAME_SIZE * known
-
-
-def _only_allocates(groups: list[Group]) -> bool:
-    """Tell the step with which a distributed checkpoint fills the state from the first of a warm-up."""
-    if any(group["moves"] for group in groups):
-        return False
-    given = (param.grad for group in groups for param in group["params"] if has_values(param))
-    return not any(grad is not None and bool(whole(grad).to_dense().any()) for grad in given)
+def _shares_kept(bucket: Bucket, xs: list[Tensor]) -> list[Tensor]:
+    """Return what to multiply each row of z − x by: 1 if it is unwritten, and 0 for new weights."""
+    growths, turns = [], []
+    for stack, x in zip(bucket.stacks, xs, strict=True):
+        now = _sketch(x)
+        known = [state.get("shown", own).to(own) for state, own in zip(stack.states, now, strict=True)]
+        before = torch.stack(known) if all(each.shape == now.shape[1:] for each in known) else now
+        growth = (now[..., 0] / before[..., 0]).nan_to_num_(1, 1)
+        growths.append(growth.masked_fill_(~before[..., 0].isfinite(), 0))
+        turns.append((now - before)[..., 1].square_().sum(1) / math.prod(stack.params[0].shape[:1]))
+    nudged = bucket.by_stack(bucket.sum(turns) <= _NUDGE**2)
+    return [growth * each[:, None] for growth, each in zip(growths, nudged, strict=True)]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -13,7 +15,7 @@ from torch.nn.parameter import is_lazy
 from ...constraints.adapter import as_stacked
 from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
-from .._ranks.agreement import agree
+from .._ranks.agreement import agree, fingerprint
 from .._rules import Rule
 from .._spectral import SpectralFW
 from ..options import Group, check_group, check_members, constraint_of, own_key, parameter_name
@@ -48,9 +50,11 @@ class Binding:
     ) -> list[Binding]:
         """Return the binding, or none if the rule asks for nothing, or raise `ValueError`."""
         if unknown := sorted(rule.options.keys() - OPTIONS.keys()):
-            raise ValueError(
-                f"rule {rule.match!r}: constrain cannot set {unknown}; do that in the optimizer's groups"
-            )
+            known = [*OPTIONS, "diameter", "relative"]
+            near = difflib.get_close_matches(unknown[0], known, 1)
+            advice = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
+            advice = "do that in the optimizer's groups" if unknown[0] in group else advice
+            raise ValueError(f"rule {rule.match!r}: constrain cannot set {unknown}; {advice}")
         factor, ours = rule.factor_for(name, param), isinstance(optimizer, FrankWolfeOptimizer)
         constraint, options = rule.constraint_for(name, param, factor), OPTIONS | rule.options
         if constraint is None and (not ours or isinstance(optimizer, SpectralFW)):
@@ -78,6 +82,11 @@ class Binding:
                 scale,
                 as_stacked(self.written).scaled(scale) if scale else self.written,
             )
+
+    @cached_property
+    def checksum(self) -> float:
+        """A fraction that tells this rule from the one that a state was saved with."""
+        return (1 + (fingerprint(self.written) + self.options["centered"]) % (2**20 - 1)) / 2**20
 
     @property
     def clamps(self) -> bool:

@@ -12,8 +12,8 @@ from .._step.load import round_weights
 
 
 def clamp(params: list[Tensor], limits: tuple[float, float]) -> None:
-    """Clamp those that have a gradient. They are of one dtype."""
-    if not (weights := [local(param) for param in params if param.grad is not None]):
+    """Clamp those that are not frozen. They are of one dtype."""
+    if not (weights := [local(param) for param in params if param.requires_grad or param.grad is not None]):
         return
     lower, upper, singly = _plan(limits, weights[0].dtype, weights[0].device)
     if singly:

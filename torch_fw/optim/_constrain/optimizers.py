@@ -1,18 +1,21 @@
-"""What `constrain` needs to know of an optimizer."""
+"""What `constrain` needs to know of an optimizer, and of what wraps it."""
 
-from typing import Any
+import traceback
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 
 from ...constraints.stacked import StackedSet
 from .._adaptive import AdagradFW, AdamFW
+from .._base import FrankWolfeOptimizer
 from .._dcfw import DCFW
 from .._stochastic import StochasticFW
 from ..options import Group
 
 
 def _of_torch(names: str) -> tuple[type, ...]:
-    return tuple(getattr(torch.optim, name) for name in names.split())
+    return tuple(getattr(torch.optim, name) for name in names.split() if hasattr(torch.optim, name))
 
 
 #: Those that step along the gradient, and those that also rescale it entry by entry.
@@ -23,32 +26,88 @@ _DIAGONAL = (
 )
 #: Those that add their weight decay to the gradient, unless a group says otherwise.
 _COUPLED = _of_torch("SGD Adam Adamax NAdam RAdam Adagrad Adadelta RMSprop")
+#: Those that are known to stand still while lr is 0.
+_STILL = _of_torch("SGD Adam AdamW Adamax NAdam RAdam SparseAdam Adagrad Adadelta Adafactor RMSprop Muon")
+#: Their wrappers only pass a step on, or send its result to other ranks, so the rule must hold before then.
+_FRAMEWORKS = ("accelerate.", "lightning", "pytorch_lightning.", "torch.distributed.", "fairscale.")
 
 
-def innermost(optimizer: Any) -> Any:
-    """Return the optimizer that takes the steps. Accelerate, Lightning and ZeRO each wrap one."""
-    while hasattr(optimizer, "optimizer") or hasattr(optimizer, "optim"):
-        optimizer = optimizer.optimizer if hasattr(optimizer, "optimizer") else optimizer.optim
-    return optimizer
+class Reader(NamedTuple):
+    """An optimizer that reads gradients, with the wrappers that may write weights after it."""
+
+    optimizer: Any
+    wrappers: list[Any]
+    held: dict[int, Group]  # the group of each parameter, by its id
 
 
-def refuse_if_unfit(optimizer: Any) -> None:
-    name = type(optimizer).__name__
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(f"constrain takes a torch.optim.Optimizer, got {name}")
+def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
+    """Return the optimizers within a list, a wrapper or a container, or else the one that is given."""
+    if isinstance(given, (list, tuple)):
+        return [reader for each in given for reader in readers_of(each, around)]
+    inside = [each for each in _inside(given) if all(each is not outer for outer in (*around, given))]
+    if not (inside or isinstance(given, torch.optim.Optimizer)):
+        raise TypeError(f"expected a torch.optim.Optimizer, or a list of them, got {type(given).__name__}")
+    readers = readers_of(inside, (*around, given))
+    held = {id(param): group for group in getattr(given, "param_groups", ()) for param in group["params"]}
+    if len(readers) == 1 and _of_a_framework(given):  # ZeRO gives each rank's optimizer only a part
+        return [readers[0]._replace(held=held | readers[0].held)]
+    own = {key: group for key, group in held.items() if all(key not in reader.held for reader in readers)}
+    wrappers = [each for each in around if not _of_a_framework(each)]
+    return readers + [Reader(given, wrappers, own)] * bool(own or not readers)
+
+
+def _inside(wrapper: Any) -> list[Any]:
+    found = {}
+    for value in getattr(wrapper, "__dict__", {}).values():
+        several = (
+            value.values() if type(value) is dict else value if type(value) in (list, tuple) else [value]
+        )
+        found.update({id(each): each for each in several if _steps(each)})
+    return list(found.values())
+
+
+def _steps(value: Any) -> bool:
+    return callable(getattr(type(value), "step", None)) and hasattr(value, "param_groups")
+
+
+def _of_a_framework(wrapper: Any) -> bool:
+    return any(kind.__module__.startswith(_FRAMEWORKS) for kind in type(wrapper).__mro__)
+
+
+def calling_wrappers(optimizer: Any) -> Iterator[Any]:
+    """Yield the wrappers whose call has led to this step. They may be younger than the rules."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name in ("step", "second_step") and _steps(caller := frame.f_locals.get("self")):
+            for reader in readers_of(caller) if _inside(caller) else ():
+                yield from reader.wrappers if reader.optimizer is optimizer else ()
+
+
+def refuse_if_unfit(optimizer: Any, wraps: bool = False) -> None:
+    """Raise `ValueError` for an optimizer that reads the gradients, or one that `wraps` it."""
+    adamw = "use AdamW with a schedule"
     if isinstance(optimizer, torch.optim.LBFGS):
         cause = "it moves many times in a step, and searches outside the set; use fw.minimize"
     elif hasattr(optimizer, "eval") and hasattr(optimizer, "train"):
-        cause = "it keeps weights of its own, and swaps them in for evaluation"
-    elif not getattr(type(optimizer).step, "hooked", False):
-        cause = "its step() runs no hooks; constrain the optimizer that it wraps"
+        cause = (
+            f"it swaps in weights of its own for evaluation; {adamw}, and fw.project an average of weights"
+        )
+    elif any(
+        getattr(optimizer, name, None) for name in ("master_weights", "master_byte_width", "fp32_params")
+    ):
+        cause = "it steps a master copy that no rule reaches; keep float32 weights, and use torch.autocast"
     elif getattr(optimizer, "_overlap_with_ddp", False):
-        cause = "with overlap_with_ddp=True it steps in the backward pass, and runs no hooks"
+        cause = "with overlap_with_ddp=True it steps in the backward pass; leave that option out"
+    elif wraps:
+        return
+    elif hasattr(optimizer, "first_step") or hasattr(optimizer, "fused_backward"):
+        cause = f"it moves the weights outside step(); {adamw}, alone or inside SAM"
+    elif not getattr(type(optimizer).step, "hooked", False):
+        cause = "its step() runs no hooks, so have it call torch.optim.Optimizer.__init__"
     elif any(group.get("differentiable") for group in optimizer.param_groups):
-        cause = "differentiable=True cannot see through a projection"
+        cause = "differentiable=True cannot see through a projection; leave that option out"
     else:
         return
-    raise ValueError(f"constrain cannot serve {name}: {cause}")
+    raise ValueError(f"constrain cannot serve {type(optimizer).__name__}: {cause}")
 
 
 def correction_for(optimizer: Any, constraint: StackedSet) -> str | None:
@@ -66,7 +125,12 @@ def penalty_of(optimizer: Any, group: Group) -> float:
     return float(group.get("weight_decay", 0)) if isinstance(optimizer, _COUPLED) and not decoupled else 0.0
 
 
-def moves(group: Group) -> bool:
+def has_a_rate(group: Group) -> bool:
     """Tell whether lr is other than 0. One that lives on a GPU is not waited for."""
     lr = group.get("lr")
     return lr is None or not getattr(lr, "is_cpu", True) or bool(lr)
+
+
+def stands_still(optimizer: Any) -> bool:
+    """Tell whether no weight moves while lr is 0. Rprop, for one, goes on."""
+    return type(optimizer) in _STILL or isinstance(optimizer, FrankWolfeOptimizer)

@@ -8,7 +8,6 @@ At rest the optimizer sees a mean of zero exactly when −ḡ is normal to the s
 sees. On a smooth set the normal part of g is known without an average.
 """
 
-from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...constraints.adapter import as_stacked
-from ...constraints.numerics import divide, show_non_finite
+from ...constraints.numerics import divide, show_non_finite, working_dtype
 from ...constraints.precision import full_precision
 from ...constraints.stacked import StackedSet
 from .. import _fast
@@ -50,14 +49,33 @@ def settings_of(group: Group) -> Settings:
     )  # fmt: skip
 
 
+def _by_rows(bucket: Bucket, param: Any) -> bool:
+    """Tell whether the gradient is sparse, and each row has a set of its own."""
+    return param.grad.is_sparse and 0 in bucket.constraint.independent_dims(param.ndim)
+
+
+def _as_last_seen(bucket: Bucket, g: Tensor, m: Tensor) -> Tensor:
+    """Fill in the rows that have no gradient, so that each row's average is over the steps that saw it."""
+    bias = 1 - _BETA ** (bucket.step - 1)
+    torch.where(m == 0, g * bias, m, out=m)
+    return torch.where(g == 0, m / (bias or 1), g)
+
+
+def _with_what_is_owed(corrected: Tensor, sparse: Tensor, state: State) -> Tensor:
+    """Where rows share a set, the corrections of those that a sparse gradient lacks wait for their turn."""
+    total = corrected + state.get("owed", 0)
+    state["owed"] = (total - total.sparse_mask(sparse.coalesce())).to(working_dtype(total.dtype))
+    return total.to(corrected.dtype)
+
+
 class Projector:
     """Does what comes `before` and `after` the optimizer's own step, with the stages of ours."""
 
     defaults, process_group = OPTIONS, None
 
-    def __init__(self) -> None:
+    def __init__(self, state: dict[Tensor, State]) -> None:
         self.groups: list[Group] = []
-        self.state: dict[Tensor, State] = defaultdict(dict)
+        self.state = state
         self._checker, self._scratch = Checker(), Scratch()
         self._started: list[tuple[Bucket, list[Tensor]]] = []  # with the weights before the step, if needed
         self._swapped: list[tuple[Tensor, Tensor, Tensor]] = []  # a parameter, the user's gradient, and ours
@@ -69,6 +87,11 @@ class Projector:
         return False
 
     _settings = staticmethod(settings_of)
+
+    @property
+    def idle(self) -> set[int]:
+        """The ids of the parameters that had no gradient."""
+        return self._checker.skipped
 
     @property
     def in_a_step(self) -> bool:
@@ -140,9 +163,13 @@ class Projector:
         if bucket.settings.correction == "exact":
             g = stack_up(bucket, tensors.g, self._scratch)
             return bucket.on_whole(lambda constraint, x, g: constraint.normal_stack(x, g), x, g)
-        m, _ = average(bucket, tensors, self._scratch)
+        given = zip(bucket.params, tensors.g, tensors.m, strict=True)
+        g = [_as_last_seen(bucket, g, m) if _by_rows(bucket, param) else g for param, g, m in given]
+        m, _ = average(bucket, tensors._replace(g=g), self._scratch)
         # In a much shorter step, y − P(y) would be rounding alone.
         shortest = max(torch.finfo(x[0].dtype).eps ** 0.5, 4 * torch.finfo(bucket.params[0].dtype).eps)
+        if any(_by_rows(bucket, param) for param in bucket.params):
+            shortest = 0.1  # the last step, of a few rows, says little of how far inside the others lie
         length = torch.stack([state["length"] for state in bucket.states]).fmax(bucket.norms(x) * shortest)
         rho = (length / bucket.norms(m)).nan_to_num_(0.0, 0.0)
         rhos = [stack.spread(*each) for stack, *each in zip(stacks, bucket.by_stack(rho), x, strict=True)]
@@ -167,9 +194,12 @@ class Projector:
         parts = [
             part for stack, each in stacks for part in stack.members(each.to(given[0].dtype).contiguous())
         ]
-        corrected = torch._foreach_add(given, parts, alpha=1 if bucket.settings.maximize else -1)
-        for param, ours in zip(bucket.params, corrected, strict=True):
+        with torch.enable_grad():  # an optimizer of second order differentiates the gradient again
+            corrected = torch._foreach_add(given, parts, alpha=1 if bucket.settings.maximize else -1)
+        for param, state, ours in zip(bucket.params, bucket.states, corrected, strict=True):
             theirs: Any = param.grad
+            if theirs.is_sparse and bucket.settings.correction == "averaged" and not _by_rows(bucket, param):
+                ours = _with_what_is_owed(ours, theirs, state)
             param.grad = ours.sparse_mask(theirs.coalesce()) if theirs.is_sparse else spread_like(ours, param)
             self._swapped.append((param, theirs, param.grad))
 

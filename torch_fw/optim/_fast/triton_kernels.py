@@ -25,7 +25,7 @@ WIDTH = tl.constexpr(INTEGERS.value + DOUBLES.value)
 
 @triton.jit
 def _places(start: tl.tensor, channels: tl.tensor, pixels: tl.tensor) -> tl.tensor:
-    """Return where a block lies in a channels-last tensor, from `start`. Sums take one order in any layout."""
+    """Return where a block lies in a channels-last tensor, from `start`. Sums thus keep their order."""
     size = (channels * pixels).to(tl.int32)
     within = ((start % size).to(tl.int32) + tl.arange(0, BLOCK)) % size
     turned = within % pixels.to(tl.int32) * channels.to(tl.int32) + within // pixels.to(tl.int32)

@@ -58,10 +58,10 @@ def agree(groups: list[Group], process_group: Any, skipped: set[int], changed: s
 
 def _mark(group: Group) -> int:
     within = getattr(group.get("deadline"), "within", 0)
-    return 2 * (_fingerprint(constraint_of(group)) + within) + group["centered"]
+    return 2 * (fingerprint(constraint_of(group)) + within) + group["centered"]
 
 
-def _fingerprint(constraint: Constraint | None) -> int:
+def fingerprint(constraint: Constraint | None) -> int:
     if id(constraint) not in _known:
         if len(_known) > 2**12:
             _known.clear()

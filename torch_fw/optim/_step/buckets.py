@@ -85,7 +85,7 @@ class Bucket:
         """Whether shards need not travel, because a set that only rescales treats a norm as its tensor."""
         return self.ranks is not None and self.constraint.vertex_form == "sphere"
 
-    def on_whole(self, function: Callable[..., Tensor], *tensors: list[Tensor]) -> list[Tensor]:
+    def on_whole(self, function: Callable[..., Tensor], *tensors: Any) -> list[Tensor]:
         """Return `function(set, *tensors)` for each stack, as if it were whole. It must keep the shape."""
         given = zip(self.stacks, zip(*tensors, strict=True), strict=True)
         if self.ranks is None:

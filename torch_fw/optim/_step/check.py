@@ -71,6 +71,7 @@ class Checker:
         self._changed: set[int] = set()
         self._compared = False
         self.diameters: dict[Any, Tensor] = {}  # forgotten when a set or a parameter changes
+        self.skipped: set[int] = set()  # the ids of the parameters that had no gradient
         self.warned: set[Any] = set()
 
     def check(self, optimizer: Client, scratch: Scratch) -> list[Task]:
@@ -89,7 +90,7 @@ class Checker:
                     "they will drift apart: make sets that go by the weights, as with relative=, after "
                     "wrapping the model"
                 )
-        tasks, self._moving, self._changed = [], [], changed
+        tasks, self._moving, self._changed, self.skipped = [], [], changed, skipped
         for index, group in enumerate(groups):
             params = [param for param in group["params"] if id(param) not in skipped]
             params = list(dict.fromkeys(params)) if len(set(map(id, params))) < len(params) else params
@@ -100,11 +101,11 @@ class Checker:
                 check_group(group, index, optimizer.defaults)
                 self.diameters.clear()
                 _refresh_states(task, new, group, index)
-                outside, far = _outside(_select(task, new), optimizer.process_group, scratch)
+                outside, far = _outside(task.select(new), optimizer.process_group, scratch)
                 complaints |= self._complain(far, group, index)
             if outside:
-                tasks.append(_select(task, outside)._replace(repair=True))
-            tasks.append(_select(task, {id(param) for param in params} - outside) if outside else task)
+                tasks.append(task.select(outside)._replace(repair=True))
+            tasks.append(task.select({id(param) for param in params} - outside) if outside else task)
             self._moving += [(rules[index], task)] if task.settings.lr else []
         for cause, complaint in complaints.items():
             if cause not in self.warned:
@@ -169,11 +170,6 @@ class Checker:
         return complaints
 
 
-def _select(task: Task, chosen: set[int]) -> Task:
-    states = [state for param, state in zip(task.params, task.states, strict=True) if id(param) in chosen]
-    return task._replace(params=[param for param in task.params if id(param) in chosen], states=states)
-
-
 def _commit(task: Task, states: dict[Tensor, State]) -> None:
     """Put the task's states into the optimizer's own dicts, which users may hold on to."""
     for at, (param, state) in enumerate(zip(task.params, task.states, strict=True)):
@@ -199,7 +195,7 @@ def _outside(task: Task, process_group: Any, scratch: Scratch) -> tuple[set[int]
     outside: set[int] = set()
     far: set[int] = set()
     if task.settings.lr and task.constraint is not None and task.constraint.supports("contains"):
-        for bucket in plan([_select(task, {id(p) for p in task.params if has_values(p)})], process_group):
+        for bucket in plan([task.select({id(p) for p in task.params if has_values(p)})], process_group):
             with scratch:
                 x, _, stored, *_ = load_weights(bucket, scratch)
                 if found := feasibility.outside(bucket, x, x, x[0].dtype):

@@ -5,8 +5,9 @@ import zlib
 import torch
 from torch import Tensor
 
+from ...constraints.numerics import show_non_finite
 from ...constraints.stacked import Slack, StackedSet
-from .buckets import Bucket
+from .buckets import Bucket, Stack
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.
 _MOVES_BETWEEN_TRIMS = 128
@@ -30,6 +31,16 @@ def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
     torch._foreach_copy_(x, bucket.on_whole(mended, x))
 
 
+def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
+    """Return the nearest members, or near ones where the set has no projection."""
+    found = (
+        constraint.project_stack(x)
+        if constraint.supports("project")
+        else constraint.mend_stack(x, Slack.of(x))
+    )
+    return show_non_finite(found, x)
+
+
 def project(bucket: Bucket, x: list[Tensor]) -> None:
     """Project weights that are a step away from their set."""
     if limits := bucket.constraint.limits:
@@ -40,7 +51,7 @@ def project(bucket: Bucket, x: list[Tensor]) -> None:
 
 
 def trim(bucket: Bucket, x: list[Tensor]) -> None:
-    """Undo rounding drift after a step.
+    """Undo rounding drift after a step, and writes through `.data`, which PyTorch does not count.
 
     A tiny move adds the vertex's share but is too small to shrink the other entries, so errors add up.
     """
@@ -49,11 +60,14 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
         return  # its inner loop clamps
     if constraint.entrywise:
         return project(bucket, x)
-    # Measuring a matrix is costly, so the shapes take turns.
-    turns = [
-        zlib.crc32(repr(stack.params[0].shape).encode()) if stack.constraint.costly else 0
-        for stack in bucket.stacks
-    ]
-    due = [index for index, turn in enumerate(turns) if (bucket.step + turn) % period == 0]
+
+    def is_due(stack: Stack) -> bool:
+        if stack.constraint.quick_test and bucket.settings.method != "projection":
+            return True
+        # Measuring a matrix is costly, so the shapes take turns.
+        turn = zlib.crc32(repr(stack.params[0].shape).encode()) if stack.constraint.costly else 0
+        return (bucket.step + turn) % period == 0
+
+    due = [index for index, stack in enumerate(bucket.stacks) if is_due(stack)]
     if due and constraint.supports("repair"):
         mend(bucket.part(due), [x[index] for index in due], share=1 / 8)

@@ -75,7 +75,12 @@ def descend_and_project(problem: Subproblem) -> None:
     before = [] if bucket.constraint.entrywise else [problem.scratch.take_like(x).copy_(x) for x in xs]
     sizes = bucket.by_stack(bucket.sum([peak(m) for m in problem.m]))
     descend(problem)
-    feasibility.project(bucket, xs)
+    if problem.h[0] is None or bucket.constraint.entrywise:
+        feasibility.project(bucket, xs)
+    else:
+        torch._foreach_copy_(
+            xs, bucket.on_whole(lambda each, x, h: each.project_in_metric(x, h), xs, problem.h)
+        )
     for stack, x, size, start in zip(bucket.stacks, xs, sizes, before, strict=False):
         torch.where(stack.spread(size == 0, x), start, x, out=x)  # projecting a member would round it
     for stack, x, size in zip(bucket.stacks, xs, sizes, strict=True):

@@ -1,13 +1,14 @@
 """Sorts the parameters of a step into buckets."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from ...constraints.numerics import tuned_for_cpu
+from ...constraints.numerics import tuned_for_cpu, working_dtype
+from ...constraints.sizes import Sizes, unit_of
 from .._ranks.layout import Ranks, local
 from .._ranks.owners import deal
 from .buckets import Bucket, Stack
@@ -17,6 +18,9 @@ from .settings import Settings, Task, step_count
 
 #: The entries of a bucket. A CPU wants it in its cache; a GPU wants few launches, and shards few exchanges.
 _CACHED, ROOM = 2**18, 2**25
+
+#: From so many stacks on, those whose sets differ only in radius are joined.
+_MANY_SIZES = 32
 
 _Item = TypeVar("_Item")
 
@@ -36,7 +40,9 @@ class _Kind(NamedTuple):
 def plan(tasks: list[Task], process_group: Any, scratch: Scratch | None = None) -> Iterator[Bucket]:
     """Yield buckets that are small enough to take turns with the memory. With `scratch`, boxes are packed."""
     work: Counter[int] = Counter()
-    for kind, stacks in _sort(tasks, process_group).items():
+    kinds = _sort(tasks, process_group)
+    yield from _of_many_sizes(kinds, scratch or Scratch()) if len(kinds) >= _MANY_SIZES else ()
+    for kind, stacks in kinds.items():
         members = [stack for stack in stacks.values() if stack.params[0].numel()]
         if (
             members
@@ -74,6 +80,39 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
             alike[place].params.append(param)
             alike[place].states.append(state)
     return kinds
+
+
+def _of_many_sizes(kinds: dict[_Kind, dict[Any, Stack]], scratch: Scratch) -> Iterator[Bucket]:
+    """Take out small tensors that each have a radius of their own, and would each cost a bucket's calls."""
+    alike = defaultdict(list)
+    for kind, stacks in kinds.items():
+        settings, half = kind.settings, kind.dtype.itemsize < 4
+        for key, stack in (
+            stacks.items()
+            if not (kind.ranks or settings.fused or settings.method in ("paced", "diameter"))
+            else ()
+        ):
+            unit, radius = unit_of(stack.constraint)
+            rounded_inwards = unit and unit.limits and (half or settings.centered)
+            if unit and not rounded_inwards and 0 < stack.params[0].numel() < SMALL:
+                alike[kind._replace(sets=unit), key[1]].append((stacks, key, radius))
+    for (kind, _), places in alike.items():
+        if len(places) < _MANY_SIZES:
+            continue
+        taken = [(stacks.pop(key), radius) for stacks, key, radius in places]
+        members = [
+            (*each, radius)
+            for stack, radius in taken
+            for each in zip(stack.params, stack.states, strict=True)
+        ]
+        for part in _fill(members, lambda member: member[0].numel(), _CACHED):
+            params, states, radii = zip(*part, strict=True)
+            if (key := (radii, kind.device, kind.dtype)) not in scratch.constants:
+                scratch.constants[key] = torch.tensor(
+                    radii, dtype=working_dtype(kind.dtype), device=kind.device
+                )
+            stack = Stack(Sizes(kind.sets, scratch.constants[key]), list(params), list(states))
+            yield Bucket(kind.settings, kind.repair, None, kind.step, [stack])
 
 
 def _mixes(task: Task) -> bool:

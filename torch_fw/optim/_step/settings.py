@@ -98,3 +98,10 @@ class Task(NamedTuple):
     params: list[Tensor]
     states: list[State]
     repair: bool = False  # they start outside the set
+
+    def select(self, chosen: set[int]) -> Task:
+        """Return the task for the parameters of these ids."""
+        places = [place for place, param in enumerate(self.params) if id(param) in chosen]
+        return self._replace(
+            params=[self.params[at] for at in places], states=[self.states[at] for at in places]
+        )

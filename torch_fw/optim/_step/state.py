@@ -11,13 +11,16 @@ from .load import round_weights
 from .settings import Settings, State, step_count
 
 PACE_SCALARS = ("pace", "heed", "grad_square")
-SCALARS = ("step", "tolerance", "length", "shown_size", *PACE_SCALARS)
-_SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden")
+SCALARS = ("step", "tolerance", "length", *PACE_SCALARS)
+_SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden", "owed")
 
 
 def has_center(state: State) -> bool:
-    """Tell whether the centre is settled. What a step with lr = 0 allocates only holds its place."""
-    return "center" in state and ("step" not in state or step_count(state) > 0)
+    """Tell whether the centre is settled. What a step with lr = 0 allocates only holds its place.
+
+    `constrain` marks as "settled" one that has outlived its step count.
+    """
+    return "center" in state and ("step" not in state or "settled" in state or step_count(state) > 0)
 
 
 def conform(state: State, param: Tensor, copy: bool = False) -> State:
@@ -43,7 +46,6 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     for scalar, needed in (
         ("tolerance", settings.inner_tol == "adaptive"),
         ("length", settings.correction == "averaged"),
-        ("shown_size", settings.hides),
     ):
         if needed and scalar not in state:
             state[scalar] = torch.zeros((), dtype=dtype, device=param.device)

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..storage import digest
-from .files import files_below, some_of, subfolders, visible
+from .files import files_below, files_in, some_of, subfolders, visible
 from .framing import Framing
 from .images import decode as _decode
 from .images import image_suffixes, only_images, warn_left_out
@@ -136,8 +136,8 @@ def _list_classes(split: Path, skipped: Counter[str]) -> dict[str, _Class]:
         raise ValueError(
             f"{split} must hold a folder for each of two or more classes; found {found_in(split)}"
         )
-    loose = [name for name in os.listdir(split) if visible(name) and name.lower().endswith(image_suffixes())]
-    skipped.update("images outside the class folders" for name in loose if not (split / name).is_dir())
+    loose = [name for name in files_in(split) if name.lower().endswith(image_suffixes())]
+    skipped.update("images outside the class folders" for _ in loose)
     return dict(sorted(classes.items()))
 
 

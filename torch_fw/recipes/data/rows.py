@@ -22,8 +22,8 @@ from torch import Tensor
 from ...cache import cache_folder
 from .. import storage
 
-#: Rows of up to this many bytes in all become a tensor, which can live on the device. CIFAR's fit.
-MOST_IN_MEMORY = 160_000_000
+#: Rows of up to this many bytes become a tensor, which can live on the device. CIFAR's features fit.
+MOST_IN_MEMORY = 260_000_000
 _HEADER = 256
 
 

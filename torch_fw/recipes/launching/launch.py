@@ -14,6 +14,7 @@ import submitit
 
 from ..config.keys import without_effect
 from ..models.custom import find_function
+from ..storage import LOGS_MARK
 from ..training.run_folder import RunFolder
 from ..training.train import check_start
 from .job import MOST_REQUEUES, Job, own_environment
@@ -53,6 +54,8 @@ def submit(runs: list[Planned], resources: Resources, dry_run: bool, model: str 
         if run.out.exists():
             with closing(RunFolder(run.out)) as folder:
                 folder.claim(run.config)  # better refused now than after hours in the queue
+    logs.mkdir(parents=True, exist_ok=True)
+    (logs / LOGS_MARK).touch()
     if not resources.slurm:
         return run_locally(runs, resources, logs, model)
     executor = submitit.SlurmExecutor(logs, max_num_timeout=MOST_REQUEUES)

@@ -101,3 +101,4 @@ class MuonWithAdamW(torch.optim.Optimizer):
         inner.param_groups[0].update(params=moved, lr=group["lr"], weight_decay=group["weight_decay"])
         inner.state = {each: self.state[param] for each, param in zip(moved, params, strict=True)}
         inner.step()
+        inner.param_groups[0]["params"] = []  # or `constrain` would take it for their optimizer

@@ -89,8 +89,8 @@ def build_optimizer(
         raise ValueError(f"optimizer: {error}") from None
     if config.name in BASELINES and config.enforce:
         _enforce(optimizer, model, config)
-    elif config.name in BASELINES:
-        # It keeps no centres. A resumed run, too, builds its optimizer on the first weights.
+    if config.name in BASELINES:
+        # Its state holds no centres. A resumed run, too, builds its optimizer on the first weights.
         centered = [group["params"] for group in optimizer.param_groups if group.get("centered")]
         optimizer.first_weights = {param: param.detach().clone() for each in centered for param in each}
     return optimizer
@@ -168,7 +168,7 @@ def violations(optimizer: torch.optim.Optimizer) -> dict[str, float]:
 
 def _center(optimizer: torch.optim.Optimizer, param: Tensor) -> Tensor:
     state, first = optimizer.state.get(param, {}), getattr(optimizer, "first_weights", {}).get(param, param)
-    return state.get("center", state.get("fw_center", first))  # ours keep the one, `constrain` the other
+    return state.get("center", first)
 
 
 def _moves(constraint: Constraint, x: Tensor) -> Tensor | None:

@@ -30,18 +30,14 @@ class RunFolder:
 
     def claim(self, config: Config) -> None:
         """Lock the folder for this process, and refuse a config other than the one that it was run with."""
+        self._refuse_files_of_others()
         self.path.mkdir(parents=True, exist_ok=True)
         if self._lock is None:
             self._acquire()
         for leftover in self.path.glob(f".*{storage.PARTIAL}"):
             leftover.unlink()
-        if not (self.path / "config.yaml").exists():
-            if self.has_checkpoint():
-                raise ValueError(
-                    f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out"
-                )
+        if not (old := self.stored_values()):
             return
-        old = self.stored_values()
         new = flatten(settled(config, old))
         # Those two schedules depend on the length of the run.
         if new["epochs"] > old["epochs"] and config.schedule not in ("cosine", "trapezoid"):
@@ -49,6 +45,23 @@ class RunFolder:
         if changes := [f"{key} ({old[key]} there, {new[key]} now)" for key in new if new[key] != old[key]]:
             raise ValueError(
                 f"{self.path} holds a run that differs in {', '.join(changes)}; choose another --out"
+            )
+
+    def _refuse_files_of_others(self) -> None:
+        """A run marks its folder before it writes its config, and has results only after a checkpoint."""
+        config = self.path / "config.yaml"
+        if self.has_checkpoint():
+            if not config.exists():
+                raise ValueError(
+                    f"{self.path} holds a checkpoint.pt but no config.yaml; choose another --out"
+                )
+            return
+        theirs = [name for name in storage.RESULTS if (self.path / name).exists()]
+        theirs += [config.name] * (config.exists() and not (self.path / storage.RUN_MARK).exists())
+        if theirs:
+            raise ValueError(
+                f"{self.path} is no run, and one would overwrite its {', '.join(theirs)}; "
+                "choose another --out"
             )
 
     def stored_values(self) -> dict[str, Any]:
@@ -79,7 +92,10 @@ class RunFolder:
             self._lock = None
 
     def write_config(self, config: Config) -> None:
-        storage.write_atomically(self.path / "config.yaml", to_yaml(config).encode())
+        """Leave alone a file that has these values already, as its user may have added comments."""
+        (self.path / storage.RUN_MARK).touch()
+        if self.stored_values() != flatten(config):
+            storage.write_atomically(self.path / "config.yaml", to_yaml(config).encode())
 
     def load_checkpoint(self) -> dict[str, Any] | None:
         path = self.path / "checkpoint.pt"
