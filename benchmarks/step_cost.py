@@ -1,6 +1,6 @@
 """The cost of `step()` against AdamW, measured side by side.
 
-python benchmarks/step_cost.py [--device cuda] [--models cnn resnet50 gpt2] [--threads 1 2]
+python benchmarks/step_cost.py [--device cuda] [--models CNN ResNet-50 GPT-2] [--threads 1 2]
 
 With `--against CHECKOUT`, each row is timed against the same row of another version instead.
 """
@@ -12,6 +12,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import networks
 import torch
 from timing import least_times
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -20,7 +21,7 @@ import torch_fw as fw
 
 BOX = {"constraint": fw.LinfBall(10.0)}
 SLIDING = {**BOX, "inner_tol": 0}  # so that all four inner steps run
-ROUNDS = {"cnn": 30, "resnet50": 6, "gpt2": 2}
+ROUNDS = {"CNN": 30, "ResNet-50": 6, "GPT-2": 2}
 CONTENDERS = {
     "AdamW(fused)": partial(torch.optim.AdamW, fused=True),
     "AdamW": torch.optim.AdamW,
@@ -33,20 +34,12 @@ CONTENDERS = {
     "DCFW(projection, fused)": partial(fw.DCFW, **BOX, subproblem="projection", fused=True),
     "AdamFW(projection, fused)": partial(fw.AdamFW, **BOX, subproblem="projection", fused=True),
     "DCFW on L2Ball": partial(fw.DCFW, constraint=fw.L2Ball(1e3), inner_tol=0),
-    "DCFW on L1Ball": partial(fw.DCFW, constraint=fw.L1Ball(1e7), inner_tol=0),
+    "DCFW on L1Ball": partial(fw.DCFW, constraint=fw.L1Ball(1e7)),
 }
 
 
 def shapes_of(name):
-    if name == "gpt2":
-        block = [(768,)] * 6 + [(768, 2304), (2304,), (768, 768), (768, 3072), (3072,), (3072, 768)]
-        return [(50257, 768), (1024, 768), (768,), (768,), *block * 12]
-    from torchvision.models import resnet50
-
-    from torch_fw.recipes.models import paper_cnn
-
-    with torch.device("meta"):
-        return [p.shape for p in (paper_cnn(10) if name == "cnn" else resnet50()).parameters()]
+    return [param.shape for param in networks.build(name, "meta").parameters()]
 
 
 def build(make, gradients):
@@ -166,7 +159,7 @@ def scaling(device):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--models", nargs="*", default=["cnn", "resnet50", "gpt2"])
+    parser.add_argument("--models", nargs="*", default=list(ROUNDS), choices=list(ROUNDS))
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--only", default="", help="keep the optimizers whose name holds this")
     parser.add_argument("--extras", nargs="*", default=["share", "scaling"], choices=["share", "scaling"])
