@@ -62,7 +62,7 @@ def box_steps(shapes, box):
             for param in params:
                 param.clamp_(lower, upper)
 
-    return {"by hand": by_hand, "constrain": ours.step}
+    return {"by hand": by_hand, "constrain": lambda: ours.step()}  # `ours.step` alone would let it die
 
 
 def box(args):

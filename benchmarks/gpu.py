@@ -33,7 +33,8 @@ def step_times(device, networks, rounds):
     for contender, make in CONTENDERS.items():
         cells = []
         for name, model in models.items():
-            least = least_times({"own": make(model).step, "base": bases[name].step}, device, rounds)
+            own = make(model)
+            least = least_times({"own": own.step, "base": bases[name].step}, device, rounds)
             cells.append(f"{name} {least['own'] * 1e3:.2f} ms ({least['own'] / least['base']:.2f}×)")
         print(f"| A step of {contender} | {'; '.join(cells)} |", flush=True)
 
