@@ -49,7 +49,7 @@ _PROJECTED = [
     *("NonNegative() & L2Ball(1)", "Box(-0.1, 0.2) & L2Ball(1)", "Box(0, 0.1) & Simplex(2)"),
     "L1Ball(9) & L2Ball(1)",
 ]
-_GRADUAL = ["Orthogonal()", "Sparse(0.7)", "Sparse('2:4')", "LowRank(2)", "Quantized(3)"]
+_GRADUAL = ["Orthogonal()", "Sparse(0.7)", "Sparse('2:4')", "LowRank(2)", "Quantized(3)", "Integers(4, 4)"]
 #: A set for each fast path, the optimizers that take it, and whether they are fused.
 _PATHS = [(text, _OURS, False) for text in _WITH_AN_ORACLE] + [
     (text, _OURS, True) for text in _WITH_AN_ORACLE[:2]

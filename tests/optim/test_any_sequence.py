@@ -200,7 +200,7 @@ TestTraining.settings = settings(
 RULES = st.sampled_from(
     [
         *("NonNegative()", "Box(-0.1, 0.2)", "L2Ball(0.3)", "Simplex()", "Orthogonal()", "UnitNorm(0)"),
-        *("Sparse(0.5)", "Sparse('2:4')", "Quantized(3)", "LowRank(2)"),
+        *("Sparse(0.5)", "Sparse('2:4')", "Quantized(3)", "LowRank(2)", "Integers(4, 2)"),
     ]
 )
 WRAPPED = {

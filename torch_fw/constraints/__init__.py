@@ -5,6 +5,7 @@ from ._base import Constraint, LowRankVertex, SparseVertex
 from ._box import Box, LinfBall, Masked, NonNegative
 from ._composite import Blocks, PerSlice, Product, Shifted
 from ._cones import Increasing, PositiveSemidefinite, Symmetric
+from ._integers import Integers
 from ._intersection import Intersection
 from ._matrix import NuclearBall, SchattenBall, Spectrahedron, SpectralBall, SpectralKSupportBall
 from ._permutations import BasePolytope, Birkhoff, Permutahedron
@@ -25,6 +26,7 @@ __all__ = [
     "FlowPolytope",
     "GroupKSupportBall",
     "Increasing",
+    "Integers",
     "Intersection",
     "KSparsePolytope",
     "KSupportBall",

@@ -97,9 +97,10 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         return self
 
     def __and__(self, other: Constraint) -> Constraint:
-        from ._intersection import Intersection  # it is a subclass
+        from ._integers import joined  # these are subclasses
+        from ._intersection import Intersection
 
-        return Intersection((self, other))
+        return joined(self, other) or Intersection((self, other))
 
     def _lacks(self, member: str) -> NotImplementedError:
         return NotImplementedError(f"{self!r} has no {member}()")

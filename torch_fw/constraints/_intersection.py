@@ -52,7 +52,10 @@ class Intersection(StackedSet):
         arguments.store(self, "sets", tuple(sets))
         for each in sets:
             if not each.convex:
-                raise ValueError(f"{self!r}: only convex sets can be joined with &, and {each!r} is not")
+                raise ValueError(
+                    f"{self!r}: only convex sets can be joined with &, and {each!r} is not. "
+                    "The one exception is Integers with Sparse or Masked"
+                )
             for member in ("contains", "project"):
                 if not each.supports(member) and not (member == "project" and self._ball):
                     raise ValueError(f"{self!r} needs {member}(), which {each!r} lacks")

@@ -11,6 +11,7 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._base import Constraint
 from ._composite import PerSlice, Transposed
+from ._gram import importance, round_in_turn, times_root
 from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
 from ._sparse import largest_mask, neighbours, pattern_mask
@@ -61,9 +62,6 @@ class Sparse(Structure):
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([0] if isinstance(self.sparsity, str) and ndim > 1 else [])
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
-        return super().as_stored(transposed and isinstance(self.sparsity, str), stacked, ndim)
-
     def _kept(self, size: int) -> int:
         return size - math.ceil(round(float(self.sparsity) * size, 6))
 
@@ -86,6 +84,9 @@ class Sparse(Structure):
         for entries, out in zip(given.chunk(count, 1), wanted.chunk(count, 1), strict=True):
             torch.mul(entries, pattern_mask(entries.contiguous().abs(), n), out=out)
         return kept
+
+    def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
+        return round_in_turn(x, h, torch.mul, self.project_stack(x * importance(x, h).sqrt()) != 0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +119,10 @@ class LowRank(Structure):
         u, sigma, vh = svd(finite_matrices(x))
         return ((u * sigma[:, None])[..., : self.rank] @ vh[:, : self.rank]).view(x.shape)
 
+    def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
+        basis = svd(times_root(x, h))[0][..., : self.rank]
+        return (basis @ (basis.mT @ matrices(x))).view(x.shape)
+
     def retract_stack(self, x: Tensor) -> Tensor:
         """Return a member that is the nearer to the nearest, the wider the gap below its singular values."""
         a = matrices(x)
@@ -130,7 +135,8 @@ class LowRank(Structure):
 class Quantized(Structure):
     """Each row or filter takes that many evenly spaced values about zero, at a spacing of its own.
 
-    2 is binary, 3 ternary and 16 four bits. An even number of levels leaves out zero. A vector is one row.
+    2 is binary and 3 ternary. An even number of levels leaves out zero. A vector is one row.
+    For four bits that a runtime executes, take `Integers`.
 
     Examples:
         >>> fw.Quantized(3).project(torch.tensor([[0.9, 0.1, -1.1]]))
@@ -209,3 +215,15 @@ class Quantized(Structure):
         sizes = (flat := self._rows(x)).abs()
         spacing = torch.minimum(sizes.amax(1, keepdim=True) / self._top, 1.5 * sizes.mean(1, keepdim=True))
         return self._fitted(flat, spacing).view(x.shape)
+
+    def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
+        """The largest entry keeps its level, so that the next step finds the same spacing."""
+        near = self._rows(self.retract_stack(x))
+        largest, place = near.abs().max(1, keepdim=True)
+        fixed = torch.zeros_like(near).scatter_(1, place, near.gather(1, place))
+
+        def rounded(column: Tensor, spacing: Tensor, fixed: Tensor) -> Tensor:
+            return torch.where(fixed == 0, self._rounded(column, spacing).mul_(spacing), fixed)
+
+        grid = (largest / self._top).expand_as(near), fixed
+        return round_in_turn(x, h, rounded, *(each.reshape(x.shape) for each in grid))

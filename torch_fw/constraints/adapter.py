@@ -25,6 +25,7 @@ _OUTDATED = {
         "project_stack",
         "retract_stack",
         "project_in_metric",
+        "project_by_gram",
         "takes_metric",
         "limits",
         "vertex_form",

@@ -73,6 +73,8 @@ class StackedSet(Constraint):
     limits: Any = None
     #: For a structure that short steps cannot move along, how hard `constrain` pulls the hidden weights.
     pull: Any = None
+    #: For a structure, a method that returns near members of a stack in the metric of Gram matrices.
+    project_by_gram: Any = None
 
     def __init_subclass__(cls) -> None:
         if "lmo_stack" in vars(cls) and "vertex_form" not in vars(cls):

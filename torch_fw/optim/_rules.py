@@ -15,7 +15,7 @@ from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
-from ..layers import read_weights
+from ..layers import Weight, is_layer, read_weights
 from ._ranks.layout import whole
 from ._step.warning import warn
 from .options import Group
@@ -23,14 +23,15 @@ from .options import Group
 #: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.
 _TINY = 5e-4
 
-Match = str | Callable[[str, Tensor], bool]
+Match = str | type[torch.nn.Module] | Callable[[str, Tensor], bool]
 
 
 class Rule:
     """Gives a set, and any other optimizer options, to the parameters that it matches.
 
     Args:
-        match: A name, a shell pattern such as `"*.weight"`, or a predicate of (name, parameter).
+        match: A name, a shell pattern such as `"*.weight"`, or a predicate of (name, parameter). A layer's
+            class, such as `nn.Linear`, means the weight matrices within such layers, and no bias.
         constraint: A set, its string form, or None to leave the parameters free.
         diameter: Scale the set to this Euclidean diameter, for each parameter.
         relative: Scale the set to this multiple of each parameter's present norm, in the set's own norm.
@@ -52,8 +53,9 @@ class Rule:
         relative: float | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(match, str) and not callable(match):
-            raise ValueError(f"a rule matches by a pattern or a predicate, got {match!r}")
+        other_class = isinstance(match, type) and not issubclass(match, torch.nn.Module)
+        if other_class or not (isinstance(match, str) or callable(match)):
+            raise ValueError(f"a rule matches by a pattern, a layer's class or a predicate, got {match!r}")
         self.match, self.diameter, self.relative, self.options = match, diameter, relative, options
         try:
             self.constraint = None if constraint is None else parse_constraint(constraint)
@@ -152,7 +154,10 @@ def match_rules(
     for rule in rules:
         first, last = (bisect.bisect_left(index, (rule.stem + end,)) for end in ("", "\U0010ffff"))
         candidates = [named[at] for at in sorted({at for _, at in index[first:last]})]
-        matched = dict.fromkeys(param for name, param in candidates if rule.matches(name, param))
+        if isinstance(rule.match, type):
+            matched = dict.fromkeys(each.param for each in _matrices(model, rule.match) if not each.computed)
+        else:
+            matched = dict.fromkeys(param for name, param in candidates if rule.matches(name, param))
         if not (taken := [(left.pop(param), param) for param in matched if param in left]):
             _refuse_computed(model, [rule], left)
             raise ValueError(_no_match(rule, [aliases[param][0] for param in matched], aliases.values()))
@@ -161,11 +166,31 @@ def match_rules(
     return found, [(name, param) for param, name in left.items()]
 
 
+def _matrices(model: torch.nn.Module, kind: type) -> list[Weight]:
+    """Return the weight matrices of the layers of that class, and of the layers within them."""
+    layers = {inner for layer in model.modules() if isinstance(layer, kind) for inner in layer.modules()}
+    return [
+        each
+        for each in read_weights(model)
+        if each.layer in layers
+        and (
+            each.kind != "vector"
+            or (is_lazy(each.param) and is_layer(each.layer) and each.attribute == "weight")
+        )
+    ]
+
+
+def _names(rule: Rule, weight: Weight, model: torch.nn.Module) -> bool:
+    if isinstance(rule.match, type):
+        return any(each.name == weight.name for each in _matrices(model, rule.match))
+    return isinstance(rule.match, str) and rule.matches(weight.name, weight.param)
+
+
 def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tensor, str]) -> None:
     """A pattern would pass over a weight that a parametrisation computes, since that has another name."""
     for weight in (each for each in read_weights(model) if each.computed and each.param in left):
         for rule in rules:
-            if rule.constraint and isinstance(rule.match, str) and rule.matches(weight.name, weight.param):
+            if rule.constraint and _names(rule, weight, model):
                 stored = left[weight.param]
                 raise ValueError(
                     f"rule {rule.match!r} cannot hold for {weight.name}, which is computed from {stored}: "
@@ -238,6 +263,8 @@ def _as_rule(rule: Any) -> Rule:
 def _no_match(rule: Rule, matched: list[str], aliases: Iterable[list[str]]) -> str:
     if matched:
         return f"rule {rule.match!r} matches only parameters that are frozen or already taken: {matched[:5]}"
+    if isinstance(rule.match, type):
+        return f"the model has no {rule.match.__name__} with a weight matrix; for a vector, give its name"
     names = [name for each in aliases for name in each]
     near = difflib.get_close_matches(rule.match, names, 5, 0) if isinstance(rule.match, str) else names[:5]
     return f"rule {rule.match!r} matches no parameter; the nearest names are {', '.join(near)}"

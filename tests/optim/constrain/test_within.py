@@ -238,9 +238,10 @@ def test_the_report_shows_how_far_each_weight_is():
 
 
 @pytest.mark.parametrize("structure", SMALLER, ids=repr)
-def test_a_step_reads_nothing_back_and_keeps_one_more_copy(structure, device):
+@pytest.mark.parametrize("within", [0, 19], ids=["after within", "before its last 16 steps"])
+def test_a_step_reads_nothing_back_and_keeps_one_more_copy(structure, within, device):
     model = network().to("meta")
-    optimizer = constrained("SGD", {"*.weight": structure}, model=model)[1]
+    optimizer = constrained("SGD", {"*.weight": structure}, within, model)[1]
     run(optimizer, 2)
     with Watch() as watch:
         optimizer.step()

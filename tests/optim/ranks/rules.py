@@ -22,18 +22,22 @@ LATER = {
     "14.weight": fw.UnitNorm(dim=0),
     "16.weight": fw.Quantized(3),
 }
+#: These are too large to be pulled, and go by the metric of their gradients at the second step.
+FITTED = {"18.weight": fw.Sparse(0.5), "20.weight": fw.Sparse("2:4") & fw.Integers(4, 4)}
 #: Ours keeps the weights in the convex sets itself.
 OPTIMIZERS = {"AdamW": (torch.optim.AdamW, {}), "AdamFW": (fw.AdamFW, {"constraint": None})}
 LR, STEPS = 0.02, 4
 
 
 class Network(nn.Sequential):
-    """Seven rows shard unevenly, and the last layer's one row leaves other ranks empty."""
+    """Seven rows shard unevenly, and a layer of one row leaves other ranks empty."""
 
     def __init__(self):
         torch.manual_seed(0)
-        sizes = [(5, 7), (7, 7), (7, 3), (3, 1), (1, 8), (8, 7), (7, 7), (7, 7), (7, 1)]
+        sizes = [(5, 7), (7, 7), (7, 3), (3, 1), (1, 8), (8, 7), (7, 7), (7, 7), (7, 1), (1, 8), (8, 7)]
         super().__init__(*(each for size in sizes for each in (nn.Linear(*size).double(), nn.Tanh())))
+        for name in LATER:
+            self.get_parameter(name).data.mul_(0.1)  # beside these, the steps are long
 
     def forward(self, x):
         return {"loss": (super().forward(x) - x[:, :1]).square().mean()}
@@ -48,6 +52,7 @@ def constrained(name, model, build=lambda kind, params, **options: kind(params, 
     optimizer = build(kind, list(model.parameters()), lr=LR, **options)
     fw.constrain(optimizer, model, RULES)
     fw.constrain(optimizer, model, LATER, within=3)
+    fw.constrain(optimizer, model, FITTED, within=2)
     return optimizer
 
 
@@ -68,4 +73,4 @@ def assert_as_in_a_plain_loop(name, actual, atol=1e-9):
     torch.testing.assert_close(actual, expected, atol=atol, rtol=0)
     assert RULES["2.weight"].contains(actual[2])
     assert actual[1].min() == 0
-    assert all(map(lambda each, weight: each.contains(weight), LATER.values(), actual[8::2]))
+    assert all(map(lambda each, weight: each.contains(weight), (LATER | FITTED).values(), actual[8::2]))

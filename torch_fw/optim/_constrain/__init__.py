@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ...constraints import Intersection
 from ...constraints.adapter import as_stacked
 from ...layers import Weight, read_weights
 from .._rules import Named, Rule, Rules, match_rules
@@ -46,7 +45,7 @@ def constrain(optimizer: Any, model: torch.nn.Module, rules: Rules, *, within: i
         model: The module whose names the rules go by.
         rules: As for `parameter_groups`. Of a group's options, a rule may have `centered` and `infeasible`.
         within: The weights get there gradually, and obey their rules after this step and every later one.
-            For `Sparse`, `LowRank` and `Quantized`, give about four fifths of the run.
+            For `Sparse`, `LowRank`, `Quantized` and `Integers`, give about four fifths of the run.
 
     Raises:
         ValueError: A rule does not fit, or the optimizer cannot be served. Nothing has changed.
@@ -187,7 +186,7 @@ def _not_held_once(rule: Rule, name: str, holders: list[Reader], readers: list[R
 
 def _second_rule(name: str, first: Any, second: Any) -> str:
     try:
-        advice = f"remove() that one, and give {Intersection([first, second])!r}"
+        advice = f"remove() that one, and give {first & second!r}"
     except ValueError:
         advice = f"it cannot be joined with {second!r}, so to replace it, remove() that one first"
     return f"parameter {name} has the rule {first!r} already: {advice}"

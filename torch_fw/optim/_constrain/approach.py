@@ -6,6 +6,7 @@
 
 At step k of N = `within`, a structure has a = min(1, k/N) and γ = pull·a/√max(k, N). The best γ fell about as
 that root, from 600 steps to 5,000. Other sets have a = 0, and γ = 1 / the steps that are left.
+`fitting` exempts the weights whose steps are too short for this.
 
 Before step N, a long run renews the pull and the blend only every few steps, with the pulls of all of them.
 In between the optimizer moves x, and z moves with it.
@@ -34,6 +35,7 @@ from .._step.settings import State, Task, step_count
 from .._step.state import refresh
 from .._step.warning import warn
 from ..options import Group, describe
+from .fitting import Fitting
 from .projector import settings_of
 
 #: A write that turns the rows by less than this angle is a nudge.
@@ -49,18 +51,22 @@ class Call(NamedTuple):
     within: int
 
     @property
+    def left(self) -> int:
+        return self.within - self.step
+
+    @property
     def pulls(self) -> int:
         """The number of steps whose pull is due in this one, or 0. A wrapper has to see z at every step."""
         waits = self.step <= self.within and not self.groups[0]["wrapped"]
         wait = min(_LONGEST_WAIT, max(1, self.within // _RENEWALS)) if waits else 1
-        return 0 if (self.within - self.step) % wait else min(wait, self.step)
+        return 0 if self.left % wait else min(wait, self.step)
 
 
 class Approach:
     """Does what comes `before` and `after` the optimizer's own step. It shares the projector's state."""
 
     def __init__(self, state: dict[Tensor, State]) -> None:
-        self._state, self._scratch = state, Scratch()
+        self._state, self._scratch, self._fitting = state, Scratch(), Fitting()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
         self.started: list[tuple[Bucket, Call]] = []
@@ -95,21 +101,25 @@ class Approach:
                 warn("another rank has other sets or another within=, so replicas will drift apart")
         with torch.no_grad():
             due = [(bucket, call) for call in calls for bucket in plan(list(self._tasks(call.groups)), None)]
+            self._fitting.begin([(bucket, call.left) for bucket, call in due])
             for bucket, call in [] if only_allocates else due:
                 self.started.append((bucket, call))
                 if bucket.settings.hides:
                     with self._scratch:
-                        self._start(bucket, reveals=bool(call.pulls))
+                        self._start(bucket, call)
 
-    def _start(self, bucket: Bucket, reveals: bool) -> None:
+    def _start(self, bucket: Bucket, call: Call) -> None:
         tensors = load_weights(bucket, self._scratch)
         offsets = self._offsets(bucket)
         for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
-        if not reveals:
+        self._fitting.observe(bucket, offsets)
+        if not call.pulls:
             return self._keep(bucket, offsets)
         torch._foreach_add_(tensors.x, offsets)
+        if call.left > 0:
+            self._fitting.note(bucket, tensors.x, offsets)
         if rounds(bucket):
             return self._store(bucket, tensors, tensors.x)
         store(bucket, tensors)
@@ -153,7 +163,7 @@ class Approach:
                     tensors = load_weights(bucket, self._scratch)
                     if not bucket.constraint.pull:
                         nearest = bucket.on_whole(nearest_members, tensors.x)
-                        torch._foreach_lerp_(tensors.x, nearest, 1 / (call.within - call.step + 1))
+                        torch._foreach_lerp_(tensors.x, nearest, 1 / (call.left + 1))
                         store(bucket, tensors)
                     elif call.pulls:
                         self._hide(bucket, tensors, call)
@@ -167,7 +177,7 @@ class Approach:
         pull = 1 - (1 - bucket.constraint.pull * blend / math.sqrt(length)) ** call.pulls
         if rounds(bucket):
             torch._foreach_add_(tensors.x, self._offsets(bucket))
-        nearest = bucket.on_whole(lambda constraint, z: constraint.retract_stack(z), tensors.x)
+        nearest = self._fitting.targets(bucket, tensors.x, call.left)
         pairs = zip(tensors.x, nearest, strict=True)
         z = [torch.lerp(x, near, pull, out=self._scratch.take_like(x)) for x, near in pairs]
         torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))

@@ -1,0 +1,171 @@
+"""The grid of integers and scales that runtimes execute."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments as arguments
+from ._base import Constraint
+from ._box import Masked
+from ._gram import importance, round_in_turn
+from ._structures import Sparse, Structure
+from .adapter import as_stacked
+from .numerics import divide, rows
+from .stacked import Slack, StackedSet
+
+_LARGEST_SCALE = 65280.0  # that both float16 and bfloat16 hold
+_SHRINKAGES = (1, 0.94, 0.88, 0.82)  # a smaller scale clips the extreme entry, and rounds the others finer
+
+
+@dataclass(frozen=True, repr=False)
+class Integers(Structure):
+    """Each run of `group_size` inputs is a float16 scale times integers from −2^(bits−1) to 2^(bits−1) − 1.
+
+    The entry that is largest in size has the lowest integer, so a scale has either sign. That is the grid of
+    llama.cpp's Q4_0 and of ONNX Runtime's `MatMulNBits`, whose own quantisers leave a member as it is.
+    `project` rounds as they do and then fits the scale, which gives a near member and not the nearest.
+
+    Examples:
+        >>> grid = fw.Integers(4, group_size=4)
+        >>> grid.encode(grid.project(torch.tensor([[0.5, -2.0, 1.0, 0.27]])))
+        (tensor([[ 2, -8,  4,  1]], dtype=torch.int8), tensor([[0.2500]], dtype=torch.float16))
+    """
+
+    pull = 0.08  # as for `Quantized`
+
+    bits: int
+    group_size: int
+
+    def __post_init__(self) -> None:
+        arguments.integer(self, "bits", least=2)
+        arguments.integer(self, "group_size", least=1)
+        if self.bits > 8:
+            raise ValueError(f"Integers: bits must be at most 8, got {self.bits}")
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if math.prod(shape[1:] or shape) % self.group_size:
+            raise self._refuse(shape, f"a number of inputs that is a multiple of {self.group_size}")
+
+    def independent_dims(self, ndim: int) -> frozenset[int]:
+        return frozenset([0] if ndim > 1 else [])
+
+    def encode(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the int8 integers in the weight's shape, and the float16 scales as (outputs, groups).
+
+        The weight is (outputs, inputs, ...). One that is no member is rounded.
+        """
+        stack = self._stack(weight)
+        if not stack.isfinite().all():
+            raise ValueError(f"{self!r} cannot encode a weight that is not finite")
+        integers, scales = self._rounded(self._groups(stack))
+        outputs = len(weight) if weight.ndim > 1 else 1
+        return integers.view(weight.shape).to(torch.int8), scales.view(outputs, -1).half()
+
+    @property
+    def _lowest(self) -> int:
+        return -(2 ** (self.bits - 1))
+
+    def _groups(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, self.group_size)
+
+    def _rounded(self, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the integers and the scales by the runtimes' rule."""
+        least, most = groups.amin(1, keepdim=True), groups.amax(1, keepdim=True)
+        scales = torch.where(most > -least, most, least).div_(self._lowest)
+        return divide(groups, scales).round_().clamp_(self._lowest, -self._lowest - 1), scales
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        integers, scales = self._rounded(self._groups(x))
+        errors = integers.mul_(scales.half()).view(x.shape).sub_(x).abs_()
+        return rows(errors <= 2 * slack.error).all(1)  # the scale comes from an entry that was rounded too
+
+    def retract_stack(self, x: Tensor) -> Tensor:
+        """Fit each scale to its integers, so that it follows the gradient of its whole group."""
+        integers = self._rounded(groups := self._groups(x))[0]
+        square = torch.linalg.vector_norm(integers, dim=1).square_()
+        scales = divide(torch.linalg.vecdot(integers, groups), square)
+        return integers.mul_(_storable(scales)[:, None]).view(x.shape)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        integers, scales = self._rounded(groups := self._groups(x))
+        inside = (integers.mul_(scales.half()) == groups).all(1, keepdim=True)
+        return torch.where(inside, groups, self._groups(self.retract_stack(x))).view(x.shape)
+
+    def project_by_gram(self, x: Tensor, h: Tensor, kept: Any = None) -> Tensor:
+        kept = torch.ones_like(x) if kept is None else kept
+        groups, costs = self._groups(x * kept), self._groups(importance(x, h))
+        lower, upper = self._groups(kept * self._lowest), self._groups(kept * (-self._lowest - 1))
+        extreme = groups.abs().argmax(1, keepdim=True)
+        upper.scatter_(1, extreme, lower.gather(1, extreme))
+        scales = [_storable(groups.gather(1, extreme) * (each / self._lowest)) for each in _SHRINKAGES]
+        errors = [
+            torch.linalg.vecdot(_on_grid(groups, each, lower, upper).sub_(groups).square_(), costs)
+            for each in scales
+        ]
+        best = torch.cat(scales, 1).gather(1, torch.stack(errors, 1).argmin(1, keepdim=True))
+        grid = (each.reshape(x.shape) for each in (best.expand_as(groups), lower, upper))
+        return round_in_turn(x, h, _on_grid, *grid)
+
+
+def _storable(scales: Tensor) -> Tensor:
+    """Round to what bfloat16 holds too, so that weights in either half precision keep their scales."""
+    return scales.clamp(-_LARGEST_SCALE, _LARGEST_SCALE).bfloat16().half().to(scales.dtype)
+
+
+def _on_grid(x: Tensor, scales: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return divide(x, scales).round_().clamp_(lower, upper).mul_(scales)
+
+
+@dataclass(frozen=True, repr=False)
+class SparseIntegers(StackedSet):
+    """`zeros & integers`. Rounding keeps a zero, so the two take turns."""
+
+    convex, pull = False, Sparse.pull
+
+    zeros: Any
+    integers: Any
+
+    def encode(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        return self.integers.encode(weight)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        self.zeros.check_shape(shape)
+        self.integers.check_shape(shape)
+
+    def independent_dims(self, ndim: int) -> frozenset[int]:
+        zeros, integers = self._parts
+        return zeros.independent_dims(ndim) & integers.independent_dims(ndim)
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+        return SparseIntegers(*(each.as_stored(transposed, stacked, ndim) for each in self._parts))
+
+    @property
+    def _parts(self) -> tuple[StackedSet, StackedSet]:
+        return as_stacked(self.zeros), as_stacked(self.integers)
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        zeros, integers = self._parts
+        return zeros.contains_stack(x, slack) & integers.contains_stack(x, slack)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        zeros, integers = self._parts
+        return integers.project_stack(zeros.project_stack(x))
+
+    def retract_stack(self, x: Tensor) -> Tensor:
+        zeros, integers = self._parts
+        return integers.retract_stack(zeros.project_stack(x))
+
+    def __repr__(self) -> str:
+        return f"{self.zeros!r} & {self.integers!r}"
+
+
+def joined(*sets: Constraint) -> SparseIntegers | None:
+    """Return the join of zeros and integers, in either order, or None for any other two sets."""
+    for zeros, integers in (sets, sets[::-1]):
+        if isinstance(zeros, (Sparse, Masked)) and isinstance(integers, Integers):
+            return SparseIntegers(zeros, integers)
+    return None

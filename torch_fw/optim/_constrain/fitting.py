@@ -1,0 +1,115 @@
+"""Weights whose steps are too short to follow a pull, as in fine-tuning, train freely until step `within`.
+
+Then they take the member that is nearest in the metric of their last gradients. A weight is pulled from its
+first long step on, and from then on it hides something. So no state need say which way a weight goes.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints.metric import Metric, widths
+from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dtype
+from ...constraints.precision import full_precision
+from .._ranks.layout import is_distributed, local, spread_like, whole
+from .._step.buckets import Bucket
+from .._step.settings import State
+
+#: The metric comes from the gradients of so many steps.
+WINDOW = 16
+#: A step is long if a random walk of such steps would cover this share of the weights' norm in time.
+_REACH = 0.2
+_SAMPLED = 16  # columns, from which a step's length is read
+
+
+class Fitting:
+    def __init__(self) -> None:
+        self._metrics: dict[Tensor, Metric] = {}
+        self._widths: dict[Tensor, int] = {}  # of the blocks of those that are near their step
+        self._free: set[Tensor] = set()  # those of them that hide nothing
+        self._before: dict[int, tuple[Tensor, list[Tensor]]] = {}  # by bucket: who is pulled, and samples
+
+    def begin(self, buckets: list[tuple[Bucket, int]]) -> None:
+        """Start a step. Each bucket comes with the number of steps from this one to `within`."""
+        shapes: dict[Tensor, Any] = {}
+        for bucket, left in buckets:
+            for stack in bucket.stacks if bucket.settings.hides and left >= 0 else ():
+                for param in stack.params:
+                    if param not in self._metrics:
+                        self._metrics[param] = Metric(stack.constraint, param.shape)
+                    if left < WINDOW and self._metrics[param].shape:
+                        shapes[param] = self._metrics[param].shape
+        self._widths = dict(zip(shapes, widths(list(shapes.values())), strict=True))
+        self._free, self._before = set(), {}
+
+    def observe(self, bucket: Bucket, offsets: list[Tensor]) -> None:
+        """Add the gradients of the free weights to their metrics."""
+        if not any(param in self._widths for param in bucket.params):
+            return
+        for param, state, hidden in zip(
+            bucket.params, bucket.states, bucket.norms(offsets).tolist(), strict=True
+        ):
+            if param in self._widths and not hidden:
+                self._add_gradient(param, state)
+                self._free.add(param)
+            else:
+                state.pop("gram", None)
+
+    @full_precision()
+    def _add_gradient(self, param: Any, state: State) -> None:
+        gradient = torch.zeros_like(param) if param.grad is None else param.grad
+        gradient = whole(gradient).to_dense().to(working_dtype(param.dtype))
+        gram = self._metrics[param].gram(gradient, self._widths[param]).flatten()
+        if "gram" in state and state["gram"].shape == gram.shape:
+            gram += whole(state["gram"]).to(gram)
+        state["gram"] = _shared(gram, param)
+
+    def note(self, bucket: Bucket, zs: list[Tensor], offsets: list[Tensor]) -> None:
+        """Keep what will tell the length of the optimizer's step."""
+        sizes = bucket.by_stack(bucket.norms(offsets))
+        pulled = [
+            (size != 0) | (self._metrics[stack.params[0]].shape is None)
+            for stack, size in zip(bucket.stacks, sizes, strict=True)
+        ]
+        self._before[id(bucket)] = torch.cat(pulled), _samples(zs)
+
+    def targets(self, bucket: Bucket, zs: list[Tensor], left: int) -> list[Tensor]:
+        """Return P(z), or z itself for a weight that stays free. At step `within`, first fit those."""
+        if left == 0:
+            self._fit(bucket, zs)
+        if (noted := self._before.pop(id(bucket), None)) is None:
+            return bucket.on_whole(_retracted, zs)
+        lengths = bucket.norms(list(torch._foreach_sub(now := _samples(zs), noted[1])))
+        pulled = noted[0] | (lengths * left**0.5 > _REACH * bucket.norms(now))
+        if tuned_for_cpu(pulled.device) and pulled.all() == pulled.any():
+            return bucket.on_whole(_retracted, zs) if pulled.all() else zs
+        triples = zip(bucket.by_stack(pulled), bucket.on_whole(_retracted, zs), zs, strict=True)
+        return [torch.where(spread(each, z), near, z) for each, near, z in triples]
+
+    def _fit(self, bucket: Bucket, zs: list[Tensor]) -> None:
+        shards = (z for stack in zs for z in stack)
+        for param, state, z in zip(bucket.params, bucket.states, shards, strict=True):
+            if param in self._free:
+                metric, width = self._metrics[param], self._widths[param]
+                found = metric.nearest(whole(spread_like(z, param)), whole(state.pop("gram")), width)
+                z.copy_(local(_shared(found, param, like_it=True)))
+
+
+def _retracted(constraint: Any, z: Tensor) -> Tensor:
+    return constraint.retract_stack(z)
+
+
+def _samples(zs: list[Tensor]) -> list[Tensor]:
+    return [a[..., :: max(1, a.shape[2] // _SAMPLED)].clone() for a in map(matrices, zs)]
+
+
+def _shared(tensor: Tensor, param: Any, like_it: bool = False) -> Tensor:
+    """Leave each rank that holds the parameter a share of a tensor that all of them have."""
+    if not is_distributed(param):
+        return tensor
+    from torch.distributed.tensor import DTensor, Replicate, Shard
+
+    mesh = param.device_mesh
+    replicas = DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim)
+    return replicas.redistribute(mesh, param.placements if like_it else [Shard(0)] * mesh.ndim)
