@@ -6,6 +6,7 @@ nav:
   - How to:
       - constrain.md
       - structures.md
+      - four_bits.md
       - spectral.md
       - optimizers.md
       - deploying.md

@@ -83,7 +83,7 @@ def affordable_steps(task, method, setting):
     kinds = [
         f"{key}={value}"
         for key, value in sorted(setting.items())
-        if key in ("start", "within") or not isinstance(value, float)
+        if key == "start" or not isinstance(value, float)
     ]
     file = task.out / task.name / f"{','.join([method.__name__, *kinds])}.steps"
     if task.reference_method is method:

@@ -16,11 +16,11 @@ def dense(task, base, lr):
     return DENSE[base](task, lr)
 
 
-def constrained(task, base, lr, structure, within=WITHIN):
+def constrained(task, base, lr, structure):
     training = dense(task, base, lr)
     rules = dict.fromkeys(task.weights(training.model), structure)
     training.start = lambda steps: fw.constrain(
-        training.optimizers[0], training.model, rules, within=int(within * steps)
+        training.optimizers[0], training.model, rules, within=int(WITHIN * steps)
     )
     training.uneven = True
     return training

@@ -16,7 +16,7 @@ import certificates
 import structure_methods as ways
 import torch
 from harness import Run, parse_study, search
-from structure_tasks import Code, Convolutions, Pretrained
+from structure_tasks import Code, Convolutions
 
 import torch_fw as fw
 
@@ -35,8 +35,8 @@ def way(method, base, lr, **setting):
     return method, {"base": base, "lr": lr, **setting}
 
 
-def _with_dense(task, structure, base, lr, rivals, **own):
-    ours = way(ways.constrained, base, lr, structure=structure, **own)
+def _with_dense(task, structure, base, lr, rivals):
+    ours = way(ways.constrained, base, lr, structure=structure)
     rivals = {
         name: way(method, base, **{"lr": lr, "structure": structure} | more)
         for name, (method, more) in rivals.items()
@@ -52,13 +52,11 @@ _PATTERN = {
     "SR-STE": (ways.straight_through, {"decay": 0.04}),
     "Prune and retrain": (ways.prune_and_retrain, {"start": 0.3}),
 }
-_PRETRAINED = {"SR-STE": _PATTERN["SR-STE"], "Prune and retrain": (ways.prune_and_retrain, {"start": 0})}
 _LEVELS = {"Straight-through": (ways.straight_through, {"start": 0.3}), "PARQ": (ways.parq, {"start": 0.2})}
 STUDIES = {
     "sparse_90": _with_dense(Convolutions, "Sparse(0.9)", "adamw", 0.01, _ZEROS),
     "sparse_98": _with_dense(Convolutions, "Sparse(0.98)", "adamw", 0.01, _ZEROS),
     "two_four": _with_dense(Code, "Sparse('2:4')", "adamw", 0.016, _PATTERN),
-    "two_four_pretrained": _with_dense(Pretrained, "Sparse('2:4')", "adamw", 4e-4, _PRETRAINED, within=0.2),
     "ternary": _with_dense(Code, "Quantized(3)", "adamw", 0.016, _LEVELS),
     "four_bits": _with_dense(Code, "Quantized(16)", "adamw", 0.016, _LEVELS),
     "low_rank": _with_dense(Code, "LowRank(8)", "adamw", 0.016, {"Thin from the start": (ways.thin, {})}),
@@ -135,7 +133,7 @@ class Runs:
 
 
 def _allowed(key, value):
-    least, most = {"start": (0.05, ways.WITHIN), "within": (0.04, 1)}.get(key, (0, 1))
+    least, most = {"start": (0.05, ways.WITHIN)}.get(key, (0, 1))
     return least < value < most
 
 

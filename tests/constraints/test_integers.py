@@ -76,7 +76,8 @@ def test_onnx_runtime_multiplies_by_a_member_after_its_own_quantiser(group_size)
 
     weight = fw.Integers(4, group_size).project(torch.randn(24, 256))
     model = onnx.parser.parse_model(
-        '<ir_version: 10, opset_import: ["" : 21]> g (float[256, 256] x) => (float[256, 24] y) {y = MatMul(x, w)}'
+        '<ir_version: 10, opset_import: ["" : 21]>'
+        "g (float[256, 256] x) => (float[256, 24] y) {y = MatMul(x, w)}"
     )
     model.graph.initializer.append(onnx.numpy_helper.from_array(weight.T.numpy(), "w"))
     quantizer = MatMulNBitsQuantizer(model, block_size=group_size, is_symmetric=True)

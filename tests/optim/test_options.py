@@ -194,15 +194,3 @@ def test_a_subclass_is_as_its_parent_in_what_it_does_not_override(parent, option
     torch.testing.assert_close(ends[2], ends[0])
     assert ends[0][:2].abs().max() <= 0.01
     assert bool(asked) == ("subproblem" not in options)
-
-
-@pytest.mark.parametrize("each", [fw.L2Ball(1), fw.Box(0, 0.5), fw.L1Ball(1)], ids=repr)
-def test_the_deprecated_members_for_shards(each):
-    x = torch.randn(2, 6)
-    with pytest.deprecated_call():
-        assert each.shardable == (each != fw.L1Ball(1))
-    shards = 1 if each == fw.L1Ball(1) else 2  # each rank holds the same values
-    expected = torch.stack([each.project(row.repeat(shards))[:6] for row in x])
-    with pytest.deprecated_call():
-        each.project_shards([x], lambda sums: [shards * own for own in sums])
-    torch.testing.assert_close(x, expected)

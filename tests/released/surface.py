@@ -17,13 +17,13 @@ from pathlib import Path
 
 import torch_fw
 from torch_fw import cli
-from torch_fw.recipes import config, schema
+from torch_fw.recipes import config
+from torch_fw.recipes.config import schema
 
 #: What the docs and the benchmarks call, in modules that have no `__all__`.
 ENTRY_POINTS = {
     "torch_fw.cli": ["main"],
     "torch_fw.recipes.config": ["load_config", "to_yaml", "flatten", "recipe_path"],
-    "torch_fw.recipes.train": ["train", "Diverged", "Interrupted"],
 }
 #: Stands for a default that has no stable text, such as a sentinel. Any default may replace it.
 OPAQUE = "an object"

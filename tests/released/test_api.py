@@ -8,8 +8,6 @@ import pytest
 from tests.released.surface import breaks, describe, signature
 
 PINS = sorted((Path(__file__).parents[1] / "fixtures").glob("api_*.json"))
-#: Members of the sets in 83031f8 that took private classes, so that no program could call them.
-KNOWN_MISSING = {"contains_shards", "walk"}
 #: Differences that are meant, as `breaks` names them, each with its reason.
 CHANGED = {
     # The default is now "auto". It differs only on a `Box`, where the inner loop ended far from the optimum.
@@ -24,11 +22,7 @@ def test_a_release_keeps_its_api(pin):
     released = json.loads(pin.read_text(encoding="utf-8"))
     assert {"torch_fw.DCFW", "torch-fw train --out", "key optimizer.lr"} <= released.keys()
     found = breaks(released, describe())
-    assert {
-        name: why
-        for name, why in found.items()
-        if name not in CHANGED and name.split(".")[-1] not in KNOWN_MISSING
-    } == {}
+    assert {name: why for name, why in found.items() if name not in CHANGED} == {}
 
 
 @pytest.mark.parametrize(

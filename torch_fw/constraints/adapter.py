@@ -14,7 +14,7 @@ _MEMBERS = frozenset(["lmo", "contains", "repair", "project", "usage"])
 _ALL = (
     {name for name in vars(StackedSet) if not name.startswith("_")}
     - _MEMBERS
-    - {"supports", "scaled", "as_stored", "shardable"}
+    - {"supports", "scaled", "as_stored"}
 )
 #: What no longer holds of a set once a subclass overrides a member.
 _OUTDATED = {

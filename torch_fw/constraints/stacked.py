@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint, SparseVertex
-from .numerics import lp_norm, peak, rows, show_non_finite, spread, working_dtype
+from .numerics import peak, rows, show_non_finite, spread, working_dtype
 from .precision import full_precision
 
 
@@ -154,20 +153,6 @@ class StackedSet(Constraint):
         if getattr(type(self), name) is not getattr(StackedSet, name):
             return True
         return member == "repair" and self.supports("project")
-
-    @property
-    def shardable(self) -> bool:
-        """Deprecated: whether `project_shards` takes shards. Optimizers see to sharding themselves."""
-        warnings.warn("shardable is deprecated: any set takes shards", DeprecationWarning, stacklevel=2)
-        return self.vertex_form in ("box", "sphere")
-
-    def project_shards(self, stacks: list[Tensor], total: Callable[[list[Tensor]], list[Tensor]]) -> None:
-        """Deprecated: project stacks in place. `total` adds up vectors over the shards."""
-        warnings.warn("project_shards is deprecated: use project", DeprecationWarning, stacklevel=2)
-        if self.vertex_form != "sphere":
-            return torch._foreach_copy_(stacks, [self.project_stack(x) for x in stacks])  # type: ignore[return-value]
-        for x, square in zip(stacks, total([lp_norm(rows(x), 2).square() for x in stacks]), strict=True):
-            x.div_(spread(self.usage_stack(square.sqrt()[:, None]).clamp_(min=1), x))
 
     def lmo(self, direction: Tensor) -> Tensor:
         return self._apply(self.lmo_stack, direction)

@@ -75,7 +75,7 @@ def test_each_weight_goes_its_own_way_and_one_that_is_pulled_keeps_no_metric():
 
 
 def test_a_warm_up_only_delays_the_pull_and_a_falling_rate_does_not_end_it():
-    (model, optimizer), hidden = tuned({"0.weight": fw.Quantized(3)}, 30), []
+    optimizer, hidden = tuned({"0.weight": fw.Quantized(3)}, 30)[1], []
     for step, lr in enumerate([1e-5, 1e-5, 0.05, 1e-5, 0.0]):
         optimizer.param_groups[0]["lr"] = lr
         run(optimizer, 1, step)

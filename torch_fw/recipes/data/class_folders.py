@@ -52,12 +52,6 @@ class _Class(NamedTuple):
         return self.joined.count("\0") + 1
 
 
-def read_class_folders(root: Path, size: int) -> tuple[list[Tensor | RowFile | Originals], int]:
-    """Return train images, train labels, test images and test labels, and the number of classes."""
-    splits, names, _ = read_splits(root, size, with_validation=False)
-    return [*splits["train"][:2], *splits["test"][:2]], len(names)
-
-
 def read_splits(
     root: Path, size: int | Framing, with_validation: bool
 ) -> tuple[dict[str, Labelled], list[str], list[str]]:

@@ -22,8 +22,6 @@ from .local import run_locally
 from .resources import Resources
 from .sweep import Planned
 
-_Job = Job  # jobs that version 0.1 queued are loaded by this name
-
 
 def submit(runs: list[Planned], resources: Resources, dry_run: bool, model: str | None = None) -> int:
     """Start the runs, and return how many failed. Local runs are waited for, and Slurm's are not."""

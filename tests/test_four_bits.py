@@ -1,0 +1,53 @@
+"""The example and the study of four bits, on a Llama of one small block."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_fw as fw
+
+ROOT = Path(__file__).parents[1]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("frameworks")]
+
+
+@pytest.fixture
+def transformers(tmp_path, monkeypatch):
+    """Work in a folder that holds a model and a text."""
+    transformers = pytest.importorskip("transformers")
+    monkeypatch.chdir(tmp_path)
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.LlamaConfig(vocab_size=384, tie_word_embeddings=True, **sizes)
+    transformers.LlamaForCausalLM(config).save_pretrained("tiny")
+    tokenizer = transformers.ByT5Tokenizer()
+    monkeypatch.setattr(transformers.AutoTokenizer, "from_pretrained", lambda name: tokenizer)
+    Path("shakespeare.txt").write_text("To be, or not to be. " * 300, encoding="utf-8")
+    return transformers
+
+
+def test_the_example_saves_a_model_that_has_learnt_and_is_on_the_grid(transformers, monkeypatch):
+    words = ["shakespeare.txt", "--model", "tiny", "--steps", "30", "--lr", "0.01"]
+    monkeypatch.setattr(sys, "argv", ["four_bits.py", *words])
+    assert torch.stack(runpy.run_path(str(ROOT / "examples" / "four_bits.py"))["losses"]).mean() < 3
+    saved = transformers.AutoModelForCausalLM.from_pretrained("tuned")
+    assert [fw.Integers(4, 32).contains(each) for each in saved.parameters() if each.ndim > 1] == [True] * 8
+    with pytest.raises(SystemExit):  # it would overwrite the model
+        runpy.run_path(str(ROOT / "examples" / "four_bits.py"))
+
+
+@pytest.mark.usefixtures("transformers")
+def test_the_study_records_every_way(monkeypatch):
+    pytest.importorskip("torchao")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
+    study, ticks = runpy.run_path(str(ROOT / "benchmarks" / "payoffs" / "four_bits.py")), iter(range(10**6))
+    monkeypatch.setattr(study["time"], "process_time", lambda: next(ticks))
+    words = ["--model", "tiny", "--data", ".", "--steps", "12", "--lr", "0.01", "--ledger", "runs.json"]
+    study["main"]([*study["RUNS"], *words])
+    found = {
+        name.split()[0]: each["test"] for name, each in json.loads(Path("runs.json").read_text()).items()
+    }
+    assert found.keys() == {*study["RUNS"], "rounding:4", "rounding:3", "gptq:4", "gptq:3"}
+    assert max(found.values()) < 5  # from ln 384, which is 5.95
