@@ -14,16 +14,15 @@ from torch_fw.optim._fast import box
 pytestmark = pytest.mark.slow
 
 
-def test_it_passes_on_two_ranks():
+def test_it_passes_on_two_ranks(tmp_path):
+    """A third of the rows will do, since the test of `make gpu` has them all."""
+    (script := tmp_path / "some.py").write_text(
+        "from torch_fw import check, cli\n"
+        "check._PATHS = check._PATHS[::3]\n"
+        "raise SystemExit(cli.main(['check', '--device=cpu']))\n"
+    )
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    command += [
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "-m",
-        "torch_fw",
-        "check",
-        "--device=cpu",
-    ]
+    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", script]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     run = subprocess.run(command, capture_output=True, text=True, env=os.environ | loopback, timeout=400)
     assert run.returncode == 0, run.stdout + run.stderr
@@ -51,8 +50,11 @@ def test_it_holds_the_ways_of_a_gpu_to_a_reference(broken, monkeypatch, capsys):
     monkeypatch.setattr(_polar, "bfloat16_is_quick", lambda device: True)
     monkeypatch.setattr(_polar, "_BFLOAT16_SIDE", 1)
     monkeypatch.setattr(_polar, "in_order", in_order)
-    chosen = ("Blocks",) if broken else ("Blocks", "Box", "Orthogonal", "NonNegative")
-    monkeypatch.setattr(check, "_PATHS", [path for path in check._PATHS if path[0].startswith(chosen)])
+    chosen = ("Blocks",) if broken else ("Blocks", "Box", "Orthogonal", "NonNegative", "Integers")
+    paths = [
+        (text, kinds, fused) for text, kinds, fused in check._PATHS if text.startswith(chosen) and not fused
+    ]
+    monkeypatch.setattr(check, "_PATHS", paths)
     monkeypatch.setattr(check, "_timing", lambda device: "")
     assert cli.main(["check", "--device", "cpu"]) == broken, capsys.readouterr().out
     assert not broken or "SpectralFW, float32: AssertionError('off by" in capsys.readouterr().out

@@ -191,7 +191,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
         columns += ["replicas", "shards"]
     yield f"{f'{device}, every optimizer':44}" + "".join(f"{column:10}" for column in columns)
     for text, kinds, fused in _PATHS:
-        name = text + ", fused" * fused + ", constrain" * (kinds is not _OURS)
+        name = text + ", fused" * fused + ", constrain" * (constrained_adam in kinds)
         trials, cells = [_Trial(kind, parse_constraint(text), fused, device) for kind in kinds], []
         for column in columns:
             found = []

@@ -43,7 +43,7 @@ def test_the_grid_holds_every_exported_set():
         kind for kind in vars(fw).values() if inspect.isclass(kind) and issubclass(kind, fw.Constraint)
     }
     sets = [case.set for case in (CASES | PROJECTED).values()] + STRUCTURES + SMALLER
-    assert set(map(type, sets)) == exported - {fw.Constraint}
+    assert set(map(type, sets)) - {type(SMALLER[-1])} == exported - {fw.Constraint}  # that is a join
 
 
 @also_without_an_oracle

@@ -18,7 +18,7 @@ _ALL = (
 )
 #: What no longer holds of a set once a subclass overrides a member.
 _OUTDATED = {
-    "lmo": {"lmo_stack", "balanced_lmo_stack", "vertex_form", "prefers_projection"},
+    "lmo": {"lmo_stack", "balanced_lmo_stack", "vertex_form"},
     "contains": {"contains_stack", "mend_stack"},
     "repair": {"repair_stack", "mend_stack"},
     "project": {

@@ -11,6 +11,7 @@ from torch import Tensor
 from ._composite import Blocks, PerSlice, Transposed
 from ._gram import damped, gram_of, importance
 from ._integers import SparseIntegers
+from .adapter import as_stacked
 from .numerics import show_non_finite
 
 #: The Gram matrices may have this many entries for each weight.
@@ -22,7 +23,8 @@ class Metric:
 
     def __init__(self, constraint: Any, shape: Sequence[int]) -> None:
         joined = isinstance(constraint, SparseIntegers)
-        self._zeros, self._set = constraint._parts if joined else (None, constraint)
+        self._zeros: Any = as_stacked(constraint.zeros) if joined else None
+        self._set = as_stacked(constraint.integers) if joined else constraint
         leaf, a, _ = _unwrapped(self._set, torch.empty(1, *shape, device="meta"))
         takes = leaf.project_by_gram is not None and a.ndim > 2 and a.numel()
         self.shape = (len(a), a.shape[1], math.prod(a.shape[2:])) if takes else None
