@@ -2,8 +2,8 @@
 
     python benchmarks/payoffs/four_bits.py dense constrain:4 torchao:4 sparsegpt:2:4 --data FOLDER
 
-The dense run is also rounded, and quantised by GPTQ, which is charged no time. A run takes about 15 minutes
-on one core with bfloat16. Its figures go to four_bits.json. With no run, this prints what is there.
+The dense run is also rounded, and quantised by GPTQ, which is charged no time. Each run takes one
+core, and its figures go to four_bits.json. With no run, this prints what is there.
 """
 
 import argparse
