@@ -135,3 +135,10 @@ def test_a_class_does_not_pass_over_a_parametrised_layer():
     model = nn.Sequential(nn.Linear(8, 8), nn.utils.parametrizations.weight_norm(nn.Linear(8, 8)))
     with pytest.raises(ValueError, match=r"cannot hold for 1\.weight"):
         tuned({nn.Linear: fw.Integers(4, 8)}, 5, model)
+
+
+def test_a_second_rule_after_none_is_told_to_remove_that_one():
+    optimizer = fw.DCFW((model := nn.Linear(8, 8)).parameters(), constraint=fw.LinfBall(1))
+    fw.constrain(optimizer, model, {"weight": None})
+    with pytest.raises(ValueError, match=r"has the rule None already.*remove\(\) that one first"):
+        fw.constrain(optimizer, model, {nn.Linear: fw.Integers(4, 8)})

@@ -187,6 +187,6 @@ def _not_held_once(rule: Rule, name: str, holders: list[Reader], readers: list[R
 def _second_rule(name: str, first: Any, second: Any) -> str:
     try:
         advice = f"remove() that one, and give {first & second!r}"
-    except ValueError:
+    except (TypeError, ValueError):  # the first rule may be None
         advice = f"it cannot be joined with {second!r}, so to replace it, remove() that one first"
     return f"parameter {name} has the rule {first!r} already: {advice}"

@@ -14,6 +14,7 @@ from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dty
 from ...constraints.precision import full_precision
 from .._ranks.layout import is_distributed, local, spread_like, whole
 from .._step.buckets import Bucket
+from .._step.feasibility import retracted
 from .._step.settings import State
 
 #: The metric comes from the gradients of so many steps.
@@ -79,12 +80,12 @@ class Fitting:
         if left == 0:
             self._fit(bucket, zs)
         if (noted := self._before.pop(id(bucket), None)) is None:
-            return bucket.on_whole(_retracted, zs)
+            return bucket.on_whole(retracted, zs)
         lengths = bucket.norms(list(torch._foreach_sub(now := _samples(zs), noted[1])))
         pulled = noted[0] | (lengths * left**0.5 > _REACH * bucket.norms(now))
         if tuned_for_cpu(pulled.device) and pulled.all() == pulled.any():
-            return bucket.on_whole(_retracted, zs) if pulled.all() else zs
-        triples = zip(bucket.by_stack(pulled), bucket.on_whole(_retracted, zs), zs, strict=True)
+            return bucket.on_whole(retracted, zs) if pulled.all() else zs
+        triples = zip(bucket.by_stack(pulled), bucket.on_whole(retracted, zs), zs, strict=True)
         return [torch.where(spread(each, z), near, z) for each, near, z in triples]
 
     def _fit(self, bucket: Bucket, zs: list[Tensor]) -> None:
@@ -94,10 +95,6 @@ class Fitting:
                 metric, width = self._metrics[param], self._widths[param]
                 found = metric.nearest(whole(spread_like(z, param)), whole(state.pop("gram")), width)
                 z.copy_(local(_shared(found, param, like_it=True)))
-
-
-def _retracted(constraint: Any, z: Tensor) -> Tensor:
-    return constraint.retract_stack(z)
 
 
 def _samples(zs: list[Tensor]) -> list[Tensor]:

@@ -41,13 +41,17 @@ def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
     return show_non_finite(found, x)
 
 
+def retracted(constraint: StackedSet, x: Tensor) -> Tensor:
+    return constraint.retract_stack(x)
+
+
 def project(bucket: Bucket, x: list[Tensor]) -> None:
     """Project weights that are a step away from their set."""
     if limits := bucket.constraint.limits:
         for each in x:
             each.clamp_(*limits)
     else:
-        torch._foreach_copy_(x, bucket.on_whole(lambda constraint, x: constraint.retract_stack(x), x))
+        torch._foreach_copy_(x, bucket.on_whole(retracted, x))
 
 
 def trim(bucket: Bucket, x: list[Tensor]) -> None:
