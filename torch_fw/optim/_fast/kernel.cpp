@@ -24,7 +24,7 @@ struct Slot {  // keep in step with _slot in kernel.py
 
 namespace {
 
-constexpr int kReplay = 4;        // after this many moves, y and r are written out
+constexpr int kReplay = 4;        // from this many moves on, each pass writes y and r out
 constexpr int64_t kChunk = 8192;  // sums are taken by chunk, so the number of threads cannot change them
 
 struct Sums {
@@ -109,26 +109,27 @@ template <class T, bool Momentum, bool Metric> struct Step {
     return {gap, curvature, size};
   }
 
-  template <int Moves> Sums aim(int64_t begin, int64_t end) const {
+  // With Keep, y and r are written out on the way, so that later passes start from them.
+  template <int Moves, bool Keep> Sums aim(int64_t begin, int64_t end, T *r_out) const {
     const Step s = *this;
     T gap = 0, curvature = 0;
 #pragma omp simd reduction(+ : gap, curvature)
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
       const T d = s.template replay<Moves>(i, y, r, h);
+      if (Keep) s.x[i] = y, r_out[i] = r;
       gap = mad(r, d, gap), curvature = mad(h * d, d, curvature);
     }
     return {gap, curvature, 0};
   }
 
-  template <int Moves, bool KeepR> Sums write(int64_t begin, int64_t end, T *r_out) const {
+  template <int Moves> Sums write(int64_t begin, int64_t end) const {
     const Step s = *this;
 #pragma omp simd
     for (int64_t i = begin; i < end; ++i) {
       T y, r, h;
       s.template replay<Moves>(i, y, r, h);
       s.x[i] = s.clamp(y);
-      if (KeepR) r_out[i] = r;
     }
     return {};
   }
@@ -211,18 +212,19 @@ int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
     s.step_over_lr[moves] = s.step[moves] / lr;
     ++moves, ++report[1];
     if (!finite || calls == o.cap) break;
-    if (moves == kReplay) {
-      pass([&](int64_t a, int64_t b) { return s.template write<kReplay, true>(a, b, scratch); });
-      s.r0 = scratch, s.r0_sign = 1, moves = 0;
-    }
+    const bool keep = calls >= kReplay;
     sums = with_moves(moves, [&](auto k) {
-      return pass([&](int64_t a, int64_t b) { return s.template aim<decltype(k)::value>(a, b); });
+      return pass([&](int64_t a, int64_t b) {
+        constexpr int so_far = decltype(k)::value;
+        return keep ? s.template aim<so_far, true>(a, b, scratch) : s.template aim<so_far, false>(a, b, nullptr);
+      });
     });
+    if (keep) s.r0 = scratch, s.r0_sign = 1, moves = 0;
     ++calls;
   }
-  if (moves)
+  if (report[1])
     with_moves(moves, [&](auto k) {
-      return pass([&](int64_t a, int64_t b) { return s.template write<decltype(k)::value, false>(a, b, nullptr); });
+      return pass([&](int64_t a, int64_t b) { return s.template write<decltype(k)::value>(a, b); });
     });
   return calls;
 }
