@@ -103,7 +103,8 @@ class Tuning:
 
 def constrained(tuning, structure):
     rules, optimizer = {f"{name}.weight": structure for name in tuning.layers()}, tuning.optimizer()
-    share = tuning.options.within or (0.8 if isinstance(structure, fw.Integers) else 0.05)
+    # Of the dense run's steps. Fewer fit our time, so 0.7 is about four fifths of those.
+    share = tuning.options.within or (0.7 if isinstance(structure, fw.Integers) else 0.05)
     fw.constrain(optimizer, tuning.model, rules, within=max(1, int(share * tuning.options.steps)))
     return optimizer
 

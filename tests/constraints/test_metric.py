@@ -5,7 +5,7 @@ import torch
 
 import torch_fw as fw
 from tests.sets import SMALLER
-from torch_fw.constraints._gram import round_in_turn
+from torch_fw.constraints._gram import damped, round_in_turn
 from torch_fw.constraints.metric import Metric, widths
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -35,9 +35,19 @@ def test_each_input_is_rounded_after_least_squares_has_made_up_for_the_earlier_o
     assert torch.equal(round_in_turn(x[None], h[None, None], torch.round)[0], expected)
 
 
+def test_the_entries_that_pruning_keeps_are_near_their_least_squares():
+    g, x = gradient_of(32), torch.randn(5, 32, dtype=torch.float64)
+    found, h = nearest(fw.Sparse("2:4"), x, g), damped((g.T @ g)[None, None])[0, 0]
+    best = torch.zeros_like(x)
+    for row, kept, given in zip(best, found != 0, x, strict=True):
+        row[kept] = torch.linalg.solve(h[kept][:, kept], (h @ given)[kept])
+    ours, least, cut = (((y - x) @ h * (y - x)).sum() for y in (found, best, x * (found != 0)))
+    assert ours - least < 0.05 * (cut - least)
+
+
 def test_low_rank_is_the_closed_form():
     g, x = gradient_of(12), torch.randn(7, 12, dtype=torch.float64)
-    values, vectors = torch.linalg.eigh(g.T @ g + 0.1 * g.square().sum(0).mean() * torch.eye(12).double())
+    values, vectors = torch.linalg.eigh(damped((g.T @ g)[None, None])[0, 0])
     u, sigma, vh = torch.linalg.svd(x @ (root := vectors * values.sqrt()), full_matrices=False)
     torch.testing.assert_close(nearest(fw.LowRank(2), x, g), u[:, :2] * sigma[:2] @ vh[:2] @ root.inverse())
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from ._linalg import decompose
 from .numerics import divide, matrices, normalized
 
-_DAMPING = 0.1  # of the mean diagonal. GPTQ's 0.01 trusts a few batches too far.
+#: A few inputs are far larger than the rest, so a share of the mean alone would drown the others.
+_DAMPING, _FLOOR = 0.05, 1e-3  # shares of each diagonal entry, and of their mean
+_ROUNDS, _ROUNDS_THAT_CHOOSE, _PENALTY = 8, 6, 0.5
 _COLUMNS_AT_ONCE = 32
 
 
@@ -26,7 +28,7 @@ def damped(gram: Tensor) -> Tensor:
     """Return a matrix that is positive definite, and a multiple of the identity if `gram` is zero."""
     mean = gram.diagonal(dim1=2, dim2=3).mean((1, 2))
     h = divide(gram, mean[:, None, None, None])
-    h.diagonal(dim1=2, dim2=3).add_(_DAMPING)
+    h.diagonal(dim1=2, dim2=3).mul_(1 + _DAMPING).add_(_FLOOR)
     return h
 
 
@@ -38,6 +40,23 @@ def importance(x: Tensor, h: Tensor) -> Tensor:
 def times_root(x: Tensor, h: Tensor) -> Tensor:
     """Return x·L, where L·Lᵀ = H."""
     return (_in_blocks(matrices(x), h.shape[-1]) @ _cholesky(h)).transpose(1, 2).flatten(2)
+
+
+def prune_by_admm(x: Tensor, h: Tensor, project: Callable[[Tensor], Tensor]) -> Tensor:
+    """Choose the zeros by `project`, and fit all the other entries to make up for them (Boža, 2024)."""
+    roots = h.diagonal(dim1=2, dim2=3).sqrt()
+    system = h / roots[..., None] / roots[..., None, :]
+    system.diagonal(dim1=2, dim2=3).add_(_PENALTY)
+    inverse = decompose(torch.cholesky_inverse, _cholesky(system)).mul_(_PENALTY)
+    sizes = importance(x, h).sqrt()
+    start = guess = x * sizes
+    for done in range(_ROUNDS):
+        if done < _ROUNDS_THAT_CHOOSE:
+            kept = project(guess) != 0
+        dual = guess * ~kept
+        change = _in_blocks(matrices(guess - 2 * dual - start), h.shape[-1]) @ inverse
+        guess = dual.add_(start).add_(change.transpose(1, 2).reshape(x.shape))
+    return guess.mul_(kept).div_(sizes)
 
 
 def round_in_turn(x: Tensor, h: Tensor, rounded: Callable[..., Tensor], *grid: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._base import Constraint
 from ._composite import PerSlice, Transposed
-from ._gram import importance, round_in_turn, times_root
+from ._gram import prune_by_admm, round_in_turn, times_root
 from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
 from ._sparse import largest_mask, neighbours, pattern_mask
@@ -86,7 +86,7 @@ class Sparse(Structure):
         return kept
 
     def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
-        return round_in_turn(x, h, torch.mul, self.project_stack(x * importance(x, h).sqrt()) != 0)
+        return prune_by_admm(x, h, self.project_stack)
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._composite import Blocks, PerSlice, Transposed
-from ._gram import damped, gram_of, importance
+from ._gram import damped, gram_of, prune_by_admm
 from ._integers import SparseIntegers
 from .adapter import as_stacked
 from .numerics import show_non_finite
@@ -37,8 +37,8 @@ class Metric:
         h = damped(gram.view(len(a), -1, width, width))
         if self._zeros is None:
             return show_non_finite(undo(leaf.project_by_gram(a, h)), x[None])[0]
-        kept = self._zeros.project_stack(undo(a * importance(a, h).sqrt())) != 0
-        found = leaf.project_by_gram(a, h, _unwrapped(self._set, kept.to(x.dtype))[1])
+        pruned = prune_by_admm(a, h, lambda y: _unwrapped(self._set, self._zeros.project_stack(undo(y)))[1])
+        found = leaf.project_by_gram(pruned, h, (pruned != 0).to(x.dtype))
         return show_non_finite(undo(found), x[None])[0]
 
 

@@ -35,7 +35,7 @@ from .._step.settings import State, Task, step_count
 from .._step.state import refresh
 from .._step.warning import warn
 from ..options import Group, describe
-from .fitting import Fitting
+from .fitting import WINDOW, Fitting
 from .projector import settings_of
 
 #: A write that turns the rows by less than this angle is a nudge.
@@ -114,12 +114,13 @@ class Approach:
         for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
-        self._fitting.observe(bucket, offsets)
+        if 0 <= call.left < WINDOW or (call.pulls and call.left > 0):
+            self._fitting.observe(bucket, sizes := bucket.norms(offsets))
         if not call.pulls:
             return self._keep(bucket, offsets)
         torch._foreach_add_(tensors.x, offsets)
         if call.left > 0:
-            self._fitting.note(bucket, tensors.x, offsets)
+            self._fitting.note(bucket, tensors.x, sizes)
         if rounds(bucket):
             return self._store(bucket, tensors, tensors.x)
         store(bucket, tensors)
@@ -139,6 +140,8 @@ class Approach:
                 if id(param) not in idle and (param.requires_grad or param.grad is not None):
                     task.params.append(param)
                     task.states.append(self._checked(param, task, group, place))
+                else:
+                    self._state.get(param, {}).pop("gram", None)
             yield task
 
     def _checked(self, param: Tensor, task: Task, group: Group, place: int) -> State:

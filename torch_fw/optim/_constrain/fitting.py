@@ -44,13 +44,11 @@ class Fitting:
         self._widths = dict(zip(shapes, widths(list(shapes.values())), strict=True))
         self._free, self._before = set(), {}
 
-    def observe(self, bucket: Bucket, offsets: list[Tensor]) -> None:
-        """Add the gradients of the free weights to their metrics."""
+    def observe(self, bucket: Bucket, sizes: Tensor) -> None:
+        """Add the gradients of the free weights to their metrics. `sizes` are the norms of z − x."""
         if not any(param in self._widths for param in bucket.params):
             return
-        for param, state, hidden in zip(
-            bucket.params, bucket.states, bucket.norms(offsets).tolist(), strict=True
-        ):
+        for param, state, hidden in zip(bucket.params, bucket.states, sizes.tolist(), strict=True):
             if param in self._widths and not hidden:
                 self._add_gradient(param, state)
                 self._free.add(param)
@@ -66,12 +64,11 @@ class Fitting:
             gram += whole(state["gram"]).to(gram)
         state["gram"] = _shared(gram, param)
 
-    def note(self, bucket: Bucket, zs: list[Tensor], offsets: list[Tensor]) -> None:
+    def note(self, bucket: Bucket, zs: list[Tensor], sizes: Tensor) -> None:
         """Keep what will tell the length of the optimizer's step."""
-        sizes = bucket.by_stack(bucket.norms(offsets))
         pulled = [
             (size != 0) | (self._metrics[stack.params[0]].shape is None)
-            for stack, size in zip(bucket.stacks, sizes, strict=True)
+            for stack, size in zip(bucket.stacks, bucket.by_stack(sizes), strict=True)
         ]
         self._before[id(bucket)] = torch.cat(pulled), _samples(zs)
 
