@@ -182,6 +182,12 @@ PROJECTED = {
     "increasing": Case(fw.Increasing(), [(3, 4), (7,), (1,)], lambda cp, x: [cp.diff(x, axis=1) >= 0]),
     "down_columns": Case(fw.Increasing(0), [(3, 4), (3, 2, 2)], lambda cp, x: [cp.diff(x, axis=0) >= 0]),
     "symmetric": Case(fw.Symmetric(), SQUARES, lambda cp, x: [x == x.T]),
+    "skew": Case(fw.Skew(), SQUARES, lambda cp, x: [x == -x.T]),
+    "sum": Case(fw.Sum(1), ANY, lambda cp, x: [cp.sum(x) == 1]),
+    "long_short": Case(
+        fw.Sum(0) & fw.Box(-0.3, math.inf), [(3, 4)], lambda cp, x: [cp.sum(x) == 0, x >= -0.3]
+    ),
+    "output_sums": Case(fw.PerOutput(fw.Sum(0)), [(3, 4), (2, 3, 2)], lambda cp, x: [cp.sum(x, 1) == 0]),
     "semidefinite": Case(fw.PositiveSemidefinite(), SQUARES, lambda cp, x: [x == x.T, x >> 0]),
     "definite": Case(fw.PositiveSemidefinite(0.1), SQUARES, lambda cp, x: [x == x.T, x >> 0.1 * np.eye(4)]),
     "two_boxes": Case(
@@ -208,10 +214,17 @@ PROJECTED = {
         fw.Simplex(2) & fw.Box(0.05, 0.5), [(3, 4)], lambda cp, x: [x >= 0.05, x <= 0.5, cp.sum(x) == 2]
     ),
 }
-STRUCTURES = [fw.UnitNorm(0), fw.UnitNorm((1, -1)), fw.Orthogonal(), fw.Blocks(fw.Orthogonal(), 2)]
+STRUCTURES = [
+    fw.UnitNorm(0),
+    fw.UnitNorm((1, -1)),
+    fw.Orthogonal(),
+    fw.Blocks(fw.Orthogonal(), 2),
+    fw.Sphere(2),
+    fw.Rotation(),
+]
 #: Those that make a layer smaller.
 SMALLER = [fw.Sparse(0.7), fw.Sparse("2:4"), fw.LowRank(2), *map(fw.Quantized, (2, 3, 16))]
-SMALLER += [fw.Integers(3, 4), fw.Sparse("2:4") & fw.Integers(4, 4)]
+SMALLER += [fw.Integers(3, 4), fw.Sparse("2:4") & fw.Integers(4, 4), fw.Sparse(0.5, block=(2, 2))]
 
 #: The sets in which an entry without a gradient may have to grow, since others' sum or place is fixed.
 FIXED_SUMS = {

@@ -22,6 +22,7 @@ class Entrywise(StackedSet):
 
     entrywise = solid = prefers_projection = takes_metric = True
     at_origin = property(lambda self: self.limits is not None and sum(self.limits) == 0)
+    reads_shape = property(lambda self: self.limits is None)
     vertex_form = property(lambda self: "box" if self.limits else None)
 
     @property

@@ -4,7 +4,7 @@ import math
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from numbers import Integral
 from typing import Any
@@ -37,6 +37,8 @@ class _Parts(StackedSet):
 
     def _rebuilt(self, sets: list[Constraint]) -> Constraint:
         this: Any = self
+        if all(map(operator.is_, sets, self.sets)):
+            return self
         return replace(this, set=sets[0]) if isinstance(self, _Wrapper) else replace(this, sets=sets)
 
     @abstractmethod
@@ -111,8 +113,7 @@ class _Parts(StackedSet):
         return self._rebuilt([as_stacked(each).scaled(factor) for each in self.sets])
 
     def sharpened(self) -> Constraint:
-        sharper = [each.sharpened() for each in self.sets]
-        return self if all(map(operator.is_, sharper, self.sets)) else self._rebuilt(sharper)
+        return self._rebuilt([each.sharpened() for each in self.sets])
 
     def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
         if all(type(each).lmo_error is Constraint.lmo_error for each in self.sets):
@@ -129,6 +130,10 @@ class _Wrapper(_Parts):
         arguments.store(self, "set", part_of(self, self.set))
 
     sets = property(lambda self: [self.set])
+    reads_shape = True
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
+        return self._rebuilt([as_stacked(self.set).as_stored(transposed, stacked, ndim, groups)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,11 +173,11 @@ class PerSlice(_Wrapper):
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([self.dim % ndim])
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         dim = self.dim % ndim
         if stacked <= dim < stacked + 2:  # the slices are no matrices, and `dim` says how they run
             return self
-        return replace(self, set=as_stacked(self.set).as_stored(transposed, stacked and dim > 0, ndim - 1))
+        return super().as_stored(transposed, stacked and dim > 0, ndim - 1, groups)
 
     def oracle_cost(self, shape: Sequence[int]) -> int:
         return shape[self.dim] * as_stacked(self.set).oracle_cost(self._slice_shape(shape))
@@ -180,6 +185,20 @@ class PerSlice(_Wrapper):
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
         return math.sqrt(shape[self.dim]) * self.set.diameter(self._slice_shape(shape))
+
+
+@dataclass(frozen=True, repr=False)
+class PerOutput(PerSlice):
+    """Each output's weights lie in `set`. A rule reads from the layer where it stores its outputs.
+
+    With no layer to go by, they run along the first dimension.
+    """
+
+    dim: int = field(default=0, init=False)
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
+        each = PerSlice(self.set, int(transposed))
+        return PerSlice(each) if stacked else Blocks(each, groups) if groups > 1 else each
 
 
 @dataclass(frozen=True, repr=False)
@@ -243,9 +262,6 @@ class Blocks(_Wrapper):
         except ValueError as error:
             raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
-        return replace(self, set=as_stacked(self.set).as_stored(transposed, stacked, ndim))
-
     def _in_a_row(self, stack: Tensor) -> bool:
         """Tell whether equal blocks follow each other in memory, so that one view has them all."""
         return isinstance(self.parts, int) and self.repeats == 1 and self.dim % (stack.ndim - 1) == 0
@@ -284,6 +300,7 @@ class Shifted(HoldsTensors, _Wrapper):
     center: float | Tensor
 
     at_origin = cone = smooth = False
+    reads_shape = _of_parts("reads_shape")
 
     def __post_init__(self) -> None:
         super().__post_init__()

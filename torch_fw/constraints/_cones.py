@@ -19,7 +19,7 @@ from .stacked import Slack, StackedSet, option
 class Increasing(StackedSet):
     """Along `dim`, each entry is at least the one before it. The projection is SciPy's, on the CPU."""
 
-    at_origin = cone = True
+    at_origin = cone = reads_shape = True
 
     dim: int = option(-1)
 
@@ -59,12 +59,21 @@ class Symmetric(StackedSet):
 
     at_origin = cone = smooth = True
     check_shape = StackedSet._check_square
+    _sign = 1
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return peak(x - matrices(x).mT.reshape(x.shape)) <= slack.rtol * peak(x) + 2 * peak(slack.error)
+        return peak(x - self.project_stack(x)) <= slack.rtol / 2 * peak(x) + peak(slack.error)
 
     def project_stack(self, x: Tensor) -> Tensor:
-        return symmetric_part(matrices(x)).reshape(x.shape)
+        half = matrices(x) / 2
+        return half.add(half.mT, alpha=self._sign).reshape(x.shape)
+
+
+@dataclass(frozen=True, repr=False)
+class Skew(Symmetric):
+    """x = −xᵀ."""
+
+    _sign = -1
 
 
 @dataclass(frozen=True, repr=False)

@@ -124,7 +124,7 @@ def _on_grid(x: Tensor, scales: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class SparseIntegers(StackedSet):
     """`zeros & integers`. Rounding keeps a zero, so the two take turns."""
 
-    convex, pull = False, Sparse.pull
+    convex, reads_shape, pull = False, True, Sparse.pull
 
     zeros: Any
     integers: Any
@@ -140,7 +140,7 @@ class SparseIntegers(StackedSet):
         zeros, integers = self._parts
         return zeros.independent_dims(ndim) & integers.independent_dims(ndim)
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         return SparseIntegers(*(each.as_stored(transposed, stacked, ndim) for each in self._parts))
 
     @property

@@ -13,7 +13,8 @@ from . import _arguments as arguments
 from ._balls import L1Ball, L2Ball
 from ._base import Constraint
 from ._box import Box, Entrywise
-from ._composite import PerSlice, part_of
+from ._composite import PerOutput, PerSlice, part_of
+from ._linear import Sum
 from ._simplex import Simplex
 from .adapter import as_stacked
 from .numerics import fill_level, normalized, peak, rows, widest_dtype
@@ -38,8 +39,8 @@ class Intersection(StackedSet):
     """The points that lie in all of `sets`, which are convex. It is written `a & b`.
 
     Boxes and masks merge into one box. A cone, such as `NonNegative()`, with a ball that suits it has an
-    oracle, and two projections in turn are exact. A simplex, an ℓ1 ball or an ℓ2 ball within a box takes one
-    sort. Any other mix goes by Dykstra's method, whose many projections ask the device when to stop.
+    oracle, and two projections in turn are exact. A sum, a simplex, an ℓ1 or an ℓ2 ball within a box takes
+    one sort. Any other mix goes by Dykstra's method, which asks the device when to stop.
     """
 
     sets: Sequence[Constraint]
@@ -85,7 +86,7 @@ class Intersection(StackedSet):
     def _boxed(self) -> Any:
         """The set, if this is one of `_WITHIN_A_BOX` and a box: of the whole tensor, or of each slice."""
         first: Any = self._parts[0]
-        inner = first.set if type(first) is PerSlice else first
+        inner = first.set if type(first) in (PerSlice, PerOutput) else first
         boxed = len(self._parts) == 2 and isinstance(self._parts[1], Entrywise)
         return inner if boxed and type(inner) in _WITHIN_A_BOX else None
 
@@ -93,6 +94,7 @@ class Intersection(StackedSet):
     at_origin = property(lambda self: bool(self._ball) or all(each.at_origin for each in self._parts))
     solid = property(lambda self: self._ball[0].entrywise if self._ball else self.entrywise)
     costly = property(lambda self: any(each.costly for each in self._parts))
+    reads_shape = property(lambda self: any(each.reads_shape for each in self._parts))
     cone = property(lambda self: all(each.cone for each in self._parts))
     limits, vertex_form = _of_a_lone_part("limits", None), _of_a_lone_part("vertex_form", None)
     prefers_projection, takes_metric, quick_test = map(
@@ -128,6 +130,10 @@ class Intersection(StackedSet):
             return self._parts[0].scaled(factor)
         pairs = zip(self.sets, map(as_stacked, self.sets), strict=True)
         return Intersection([given if each.cone else each.scaled(factor) for given, each in pairs])
+
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
+        turned = tuple(as_stacked(each).as_stored(transposed, stacked, ndim, groups) for each in self.sets)
+        return self if turned == self.sets else Intersection(turned)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         return reduce(torch.logical_and, (each.contains_stack(x, slack) for each in self._parts))
@@ -211,6 +217,15 @@ def _in_simplex(simplex: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor
     return torch.where(inside, free, filled)
 
 
+def _with_sum(plane: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """No entry moves farther than the sum lacks, which makes the bounds finite."""
+    free = x.clamp(lower, upper)
+    lacking = (plane.total - free.sum(1, keepdim=True)).abs_()
+    lower, upper = lower.maximum(free - lacking), upper.minimum(free + lacking)
+    level = fill_level(x - lower, plane.total - lower.sum(1, keepdim=True), upper - lower)
+    return (x - level.nan_to_num_()).clamp_(lower, upper)
+
+
 def _in_l1_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The sizes lie in a solid simplex, between those that the box gives to 0 and to x."""
     free, least = x.clamp(lower, upper), torch.zeros_like(x).clamp_(lower, upper).abs_()
@@ -227,7 +242,12 @@ def _in_l2_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(inside, free, (t.nan_to_num_() * x).clamp_(lower, upper))
 
 
-_WITHIN_A_BOX: dict[type, Any] = {Simplex: _in_simplex, L1Ball: _in_l1_ball, L2Ball: _in_l2_ball}
+_WITHIN_A_BOX: dict[type, Any] = {
+    Sum: _with_sum,
+    Simplex: _in_simplex,
+    L1Ball: _in_l1_ball,
+    L2Ball: _in_l2_ball,
+}
 
 
 def _in_turn(sets: Sequence[StackedSet], x: Tensor) -> Tensor:

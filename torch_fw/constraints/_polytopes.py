@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._on_cpu import Array, CpuPolytope, nearest_weights, to_numpy
+from ._linear import nearest_within
+from ._on_cpu import Array, CpuPolytope, nearest_weights, on_cpu, to_numpy
 from .numerics import normalized, rows
 from .stacked import option
 
@@ -60,11 +61,14 @@ class ConvexHull(CpuPolytope):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Polytope(CpuPolytope):
-    """A_ub·x ≤ b_ub, A_eq·x = b_eq and `bounds`, on the flattened tensor. The oracle is HiGHS.
+    """A_ub·x ≤ b_ub, A_eq·x = b_eq and `bounds`, on the flattened tensor.
 
     The arguments are those of `scipy.optimize.linprog`, except that entries are free unless `bounds` says
-    otherwise. The oracle raises `ValueError` if the set turns out empty or unbounded.
+    otherwise. The oracle is HiGHS, and raises `ValueError` where the set is unbounded. `project` serves
+    there too, and solves no linear program. Both run on the CPU.
     """
+
+    prefers_projection = takes_metric = True
 
     A_ub: Any = option(None)
     b_ub: Any = option(None)
@@ -102,6 +106,31 @@ class Polytope(CpuPolytope):
     def check_shape(self, shape: Sequence[int]) -> None:
         if math.prod(shape) != len(self._program["bounds"]):
             raise self._refuse(shape, f"{len(self._program['bounds'])} entries")
+        self._member  # noqa: B018 - it refuses an empty set
+
+    @cached_property
+    def _member(self) -> Array:
+        return self._vertex(np.zeros(len(self._program["bounds"])))
+
+    @cached_property
+    def _inequalities(self) -> tuple[Array, Array]:
+        kinds = [each for each in (("ub", 1), ("eq", 1), ("eq", -1)) if f"A_{each[0]}" in self._program]
+        a, b = (np.concatenate([sign * self._program[f"{n}_{kind}"] for kind, sign in kinds]) for n in "Ab")
+        return a, b
+
+    def _nearest(self, x: Array, h: Any = 1.0) -> Array:
+        (a, b), roots = self._inequalities, np.sqrt(h / np.max(h))
+        for _ in range(8):  # from afar, digits are lost on the way
+            x = nearest_within(x * roots, a / roots, b, *self._program["bounds"].T * roots) / roots
+            if self._contains(x, 0 * x, 1e-11):
+                break
+        return x
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self.repair_stack(x)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return on_cpu(self._nearest, x, h).view(x.shape)
 
     def _vertex(self, direction: Array) -> Array:
         from scipy.optimize import linprog

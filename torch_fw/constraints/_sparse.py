@@ -141,6 +141,8 @@ class GroupKSupportBall(KBall):
     A filter is a slice along the first dimension, and a share k is a share of the filters.
     """
 
+    reads_shape = True
+
     def norm_stack(self, x: Tensor) -> Tensor:
         groups = matrices(x)
         return k_support_norm(lp_norm(groups.flatten(0, 1), 2).view(groups.shape[:2]), self.k)
@@ -162,6 +164,8 @@ class NMSupportBall(NormBall):
     Neighbours run along the input, as sparse tensor cores want them: dimension 1 of a weight, which for a
     convolution is its input channels. Its length must be a multiple of m.
     """
+
+    reads_shape = True
 
     n: int = 2
     m: int = 4

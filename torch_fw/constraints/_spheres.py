@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._linalg import finite_matrices, orthogonalized, singular_values, svd, symmetric_part
+from ._linalg import decompose, finite_matrices, orthogonalized, singular_values, svd, symmetric_part
 from ._matrix import SpectralBall
 from ._polar import gram_of, in_order
-from .numerics import matrices, peak, rows, spread, tuned_for_cpu
+from .numerics import lp_norm, matrices, peak, rows, spread, tuned_for_cpu
 from .stacked import Slack, StackedSet, rtol_of
 
 _MOST_ROUNDS = 5  # enough for singular values from 0.5 to 1.5, on sides up to 4096
@@ -28,7 +28,7 @@ class UnitNorm(StackedSet):
         tensor([[0.6000, 0.8000]])
     """
 
-    convex, smooth = False, True
+    convex, smooth, reads_shape = False, True, True
 
     dim: int | Sequence[int]
 
@@ -67,6 +67,35 @@ class UnitNorm(StackedSet):
 
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
         return x * self._sum(x * direction)
+
+
+@dataclass(frozen=True, repr=False)
+class Sphere(StackedSet):
+    """‖x‖₂ = radius. In a `Rule` with `relative=1`, a tensor keeps the norm that it starts with.
+
+    Examples:
+        >>> fw.Sphere(10).project(torch.tensor([3.0, 4.0]))
+        tensor([6., 8.])
+    """
+
+    convex, smooth = False, True
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        arguments.positive(self, "radius")
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return lp_norm(rows(x), 2) / self.radius
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return (self.usage_stack(x) - 1).abs_() <= slack.rtol + self.usage_stack(slack.error)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return UnitNorm(0).project_stack(rows(x)).mul_(self.radius).view(x.shape)
+
+    def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
+        return UnitNorm(0).normal_stack(rows(x) / self.radius, rows(direction)).view(x.shape)
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,3 +154,28 @@ class Orthogonal(StackedSet):
         a, g = matrices(x), matrices(direction)
         small = symmetric_part(a.mT @ g if a.shape[1] > a.shape[2] else g @ a.mT)
         return torch.bmm(*in_order(small, a)).view(x.shape)
+
+
+@dataclass(frozen=True, repr=False)
+class Rotation(Orthogonal):
+    """Orthogonal with determinant 1. Short steps cannot take a square `Orthogonal` from −1 to there."""
+
+    check_shape = StackedSet._check_square
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        return super().contains_stack(x, slack) & (_orientation(finite_matrices(x)) > 0)
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        u, _, vh = svd(finite_matrices(x))
+        u[..., -1] *= _orientation(u @ vh)[:, None]
+        return (u @ vh).view(x.shape)
+
+    def retract_stack(self, x: Tensor) -> Tensor:
+        """Only a step as long as a column can give a reflection, and then any rotation will do."""
+        a = matrices(Orthogonal().retract_stack(x))
+        a[:, -1] *= _orientation(a)[:, None]
+        return a.view(x.shape)
+
+
+def _orientation(a: Tensor) -> Tensor:
+    return decompose(torch.linalg.slogdet, a)[0]

@@ -16,19 +16,21 @@ from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
 from ._sparse import largest_mask, neighbours, pattern_mask
 from .numerics import divide, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
-from .stacked import Slack, StackedSet
+from .stacked import Slack, StackedSet, option
 from .text import parse_pattern
 
 _MOST_LEVELS = 256
 _SORTED_AT_ONCE, _BLOCK = 2**22, 2**17
+#: Under a joint rule, each tensor keeps at least this share of the density of all.
+_THINNEST = 0.1
 
 
 class Structure(StackedSet):
     """A structure of a weight (outputs, inputs, ...). `constrain` reads other layouts from the model."""
 
-    convex, cone = False, True
+    convex, cone, reads_shape = False, True, True
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         turned = Transposed(self) if transposed else self
         return PerSlice(turned) if stacked else turned
 
@@ -39,14 +41,21 @@ class Sparse(Structure):
 
     Neighbours run along the inputs, where PyTorch's semi-structured tensors want them.
 
+    Args:
+        sparsity: A share, or a pattern.
+        block: With `(outputs, inputs)`, the share is of blocks of that size. With `"outputs"` it is of whole
+            rows or filters, and a rule takes their biases and batch norm along, for `prune_filters`.
+
     Examples:
         >>> fw.Sparse("2:4").project(torch.tensor([[1.0, 4.0, 3.0, 2.0]]))
         tensor([[0., 4., 3., 0.]])
     """
 
     pull = 0.3
+    reads_shape = property(lambda self: isinstance(self.sparsity, str) or self.block is not None)
 
     sparsity: float | str
+    block: Any = option(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.sparsity, str):
@@ -54,26 +63,56 @@ class Sparse(Structure):
         else:
             wanted = "a share of at least 0 and below 1, or a pattern such as '2:4'"
             arguments.number(self, "sparsity", lambda share: 0 <= share < 1, wanted)
+        if isinstance(self.block, list):
+            arguments.store(self, "block", tuple(self.block))
+        pair = isinstance(self.block, tuple) and [type(each) for each in self.block] == [int, int]
+        if not ((pair and min(self.block) > 0) or self.block in (None, "outputs")):
+            raise ValueError(f"Sparse: block must be 'outputs' or two positive integers, got {self.block!r}")
+        if self.block and isinstance(self.sparsity, str):
+            raise ValueError(f"Sparse: a block needs a share, got the pattern {self.sparsity!r}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if isinstance(self.sparsity, str):
             self._check_inputs(shape, parse_pattern(self.sparsity)[1])
+        if isinstance(self.block, tuple) and (
+            len(shape) < 2 or shape[0] % self.block[0] or shape[1] % self.block[1]
+        ):
+            raise self._refuse(shape, "outputs and inputs that its block divides")
+        if self.block and 0 not in shape:
+            blocks = self._blocks(torch.empty(1, *shape, device="meta"))
+            if not self.kept(blocks.shape[1] * blocks.shape[3]):
+                raise self._refuse(shape, "so many blocks that one of them stays")
 
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([0] if isinstance(self.sparsity, str) and ndim > 1 else [])
 
-    def _kept(self, size: int) -> int:
-        return size - math.ceil(round(float(self.sparsity) * size, 6))
+    def over(self, shapes: Sequence[torch.Size]) -> StackedSet:
+        return _SparseInAll(self.sparsity, sizes=[shape.numel() for shape in shapes])
+
+    def kept(self, count: int) -> int:
+        """Return how many of so many entries or blocks stay."""
+        return count - math.ceil(round(float(self.sparsity) * count, 6))
+
+    def _blocks(self, x: Tensor) -> Tensor:
+        """See a stack as (tensors, blocks down, their rows, blocks across, their entries in a row)."""
+        if self.block == "outputs":
+            return x.reshape(len(x), math.prod(x.shape[1:2]), 1, 1, -1)
+        return x.reshape(len(x), x.shape[1] // self.block[0], self.block[0], x.shape[2] // self.block[1], -1)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         if not isinstance(self.sparsity, str):
-            return rows(x != 0).sum(1) <= self._kept(rows(x).shape[1])
+            used = rows(self._blocks(x != 0).any(4).any(2) if self.block else x != 0)
+            return used.sum(1) <= self.kept(used.shape[1])
         n, m = parse_pattern(self.sparsity)
         return rows(neighbours(x != 0, m).sum(0) <= n).all(1)
 
     def project_stack(self, x: Tensor) -> Tensor:
+        if self.block:
+            squares = self._blocks(normalized(x)).square().sum((2, 4), keepdim=True)
+            kept = largest_mask(rows(squares), self.kept(rows(squares).shape[1])).view(squares.shape)
+            return (self._blocks(x) * kept).reshape(x.shape)
         if not isinstance(self.sparsity, str):
-            return largest_mask(rows(x).abs(), self._kept(rows(x).shape[1])).view(x.shape).mul_(x)
+            return largest_mask(rows(x).abs(), self.kept(rows(x).shape[1])).view(x.shape).mul_(x)
         n, m = parse_pattern(self.sparsity)
         kept = torch.empty_like(x)
         given = neighbours(x, m)
@@ -87,6 +126,20 @@ class Sparse(Structure):
 
     def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
         return prune_by_admm(x, h, self.project_stack)
+
+
+@dataclass(frozen=True, repr=False)
+class _SparseInAll(Sparse):
+    """The largest entries of all tensors stay, after a few of each."""
+
+    sizes: Sequence[int] = ()
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        sizes, density = normalized(x).abs_(), self.kept(x.shape[1]) / x.shape[1]
+        for part in sizes.split(list(self.sizes), 1):
+            least = math.ceil(round(_THINNEST * density * part.shape[1], 6))
+            part.add_(largest_mask(part.clone(), least))
+        return largest_mask(sizes, self.kept(x.shape[1])).mul_(x)
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,7 +14,7 @@ _MEMBERS = frozenset(["lmo", "contains", "repair", "project", "usage"])
 _ALL = (
     {name for name in vars(StackedSet) if not name.startswith("_")}
     - _MEMBERS
-    - {"supports", "scaled", "as_stored"}
+    - {"supports", "scaled", "as_stored", "over"}
 )
 #: What no longer holds of a set once a subclass overrides a member.
 _OUTDATED = {
@@ -112,9 +112,9 @@ class _Adapter(StackedSet):
             raise ValueError(f"{self!r} has no scaled() to change its radius with")
         return self.wrapped.scaled(factor)
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         ours = isinstance(self.wrapped, StackedSet)
-        return self.wrapped.as_stored(transposed, stacked, ndim) if ours else self.wrapped
+        return self.wrapped.as_stored(transposed, stacked, ndim, groups) if ours else self.wrapped
 
     def __repr__(self) -> str:
         return repr(self.wrapped)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._balls import NormBall
 from ._box import LinfBall
-from ._composite import PerSlice
+from ._composite import PerOutput, PerSlice
 from ._simplex import Simplex
 from .numerics import spread
 from .stacked import Slack, StackedSet
@@ -17,14 +17,14 @@ from .stacked import Slack, StackedSet
 
 def unit_of(constraint: Any) -> tuple[Any, float]:
     """Return the set at radius 1 and its radius, or None unless it is one of ours of vectors."""
-    inner: Any = constraint.set if type(constraint) is PerSlice else constraint
+    inner: Any = constraint.set if type(constraint) in (PerSlice, PerOutput) else constraint
     ours = type(inner).__module__.startswith(__package__) and isinstance(inner, (NormBall, LinfBall, Simplex))
     return (_unit(constraint), inner.radius) if ours and not inner.costly else (None, 0.0)
 
 
 @functools.lru_cache(maxsize=2**14)
 def _unit(constraint: Any) -> Any:
-    changes = {"set": _unit(constraint.set)} if type(constraint) is PerSlice else {"radius": 1.0}
+    changes = {"set": _unit(constraint.set)} if isinstance(constraint, PerSlice) else {"radius": 1.0}
     return dataclasses.replace(constraint, **changes)
 
 

@@ -65,6 +65,8 @@ class StackedSet(Constraint):
     takes_metric: Any = False
     #: Whether one reduction tests membership, so that every step can afford to.
     quick_test: Any = False
+    #: Whether it takes a vector, and yet goes by rows or neighbours, so that `joint=True` has no meaning.
+    reads_shape: Any = False
     #: What its vertices are, if that saves building them: corners of a "box" with `limits`, points of the
     #: ℓ2 "sphere", or "sparse" with `entries`.
     vertex_form: Any = None
@@ -133,8 +135,12 @@ class StackedSet(Constraint):
         """Return the dimensions along which a shard can be given to the set as if it were the whole."""
         return frozenset(range(ndim) if self.limits else ())
 
-    def as_stored(self, transposed: bool, stacked: bool, ndim: int) -> Constraint:
-        """Return it for a weight that has its inputs first or is a stack of experts. Structures differ."""
+    def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
+        """Return it for a weight that has its inputs first, in `groups`, or is a stack of experts."""
+        return self
+
+    def over(self, shapes: Sequence[torch.Size]) -> StackedSet:
+        """Return it for the vector that has tensors of these shapes end to end."""
         return self
 
     def oracle_cost(self, shape: Sequence[int]) -> int:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..layers import TRANSPOSED, Weight, read_layer, read_weights
 from ._batches import Batches, check_batches, reestimate_batch_norm, run
 from ._channels import OUTPUT, Channels, is_depthwise, tensors_in
-from ._importance import Moments, importance, input_moments
+from ._importance import EMPTY, Moments, importance, input_moments
 from ._layers import Patterns, check_model, check_share, copied, find_weights
 from ._pretrained import update_configs
 from ._summary import CutSummary, Left, summarise, warn_of
@@ -54,7 +54,8 @@ def prune_filters(
     does one whose channels reach an operation that mixes them, such as layer norm or attention, with a
     warning that names it; if that leaves no layer, it is an error. The copy is checked against the model
     with the same channels masked, in evaluation and in training mode. A Hugging Face model gets the new
-    widths in its config, or a warning if no config can hold them.
+    widths in its config, or a warning if no config can hold them. Filters that are zero, as after
+    `Sparse(share, block="outputs")`, go first.
 
     Args:
         model: The model, which is not changed.
@@ -83,8 +84,10 @@ def prune_filters(
         for layer in channels.outputs.keys() - {each.layer for each in weights}:
             channels.fix(channels.outputs[layer], _EXCLUDED)
         moments = _moments(scratch, channels, data, passes) if data else {}
-        cuts = _choose(channels, importance(channels, moments), float(share))
-        removed = _verified(scratch, channels, cuts, passes)
+        scores = importance(channels, moments)
+        removed = _verified(scratch, channels, _choose(channels, scores, float(share)), passes)
+        if empty := all(scores[root] == EMPTY for root in removed):  # any input shows what those emit
+            moments = moments or _moments(scratch, channels, [batch for batch, _ in passes], passes)
         _note_left(left, channels, weights, removed)
         if left.skipped and not removed:
             raise ValueError(f"no layer can lose filters: {left.listed()}")
@@ -95,7 +98,7 @@ def prune_filters(
                 if layer in moments:
                     _absorb_means(thin, moments[layer][0] * ~inputs)
                 _narrow(thin, inputs, outputs)
-        if data:
+        if data and not (empty and _same_outputs(scratch, narrow, data[0], training=False)):
             with trying(narrow, training=False):
                 reestimate_batch_norm(narrow, data)
     before = {name: param.numel() for name, param in model.named_parameters() if param.ndim > 1}

@@ -15,6 +15,7 @@ from ._batches import BatchNorm, run
 from ._channels import Channels, is_depthwise
 
 Moments = dict[nn.Module, tuple[Tensor, Tensor]]
+EMPTY = -1.0
 
 
 @torch.no_grad()
@@ -44,6 +45,7 @@ def importance(channels: Channels, moments: Moments) -> dict[int, float]:
     """Return, for each root, its variance times the squared norm of the weights that read it.
 
     Without moments, the variance is that which batch norm gives it, or else its filters' squared norm.
+    One whose filters are all zero gets `EMPTY`, and so goes first.
     """
     reads: dict[int, float] = defaultdict(float)
     filters: dict[int, float] = defaultdict(float)
@@ -61,9 +63,9 @@ def importance(channels: Channels, moments: Moments) -> dict[int, float]:
             add(reads, channels.inputs[layer], squares.sum(1).flatten() * variance)
             add(filters, channels.outputs[layer], squares.sum(2))
     if moments:
-        return reads
+        return {root: reads[root] if size else EMPTY for root, size in filters.items()}
     for norm, where in channels.scales.items():
         if isinstance(norm, BatchNorm) and norm.running_var is not None:
             gain = 1 if norm.weight is None else norm.weight.detach().float().square()
             add(norms, where, gain * norm.running_var.float() / (norm.running_var.float() + norm.eps))
-    return {root: reads[root] * (size and norms.get(root, size)) for root, size in filters.items()}
+    return {root: reads[root] * norms.get(root, size) if size else EMPTY for root, size in filters.items()}

@@ -41,6 +41,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     process_group: Any = None
     _fw_rules: Any = None  # what `constrain` has put on it
     _optional = _state_dict.OPTIONAL
+    _steps_by_its_sets = False  # so that a parameter cannot do without one
     _squares: str | None = None  # the name in the state of the squared gradients
 
     def __init__(self, params: Any, process_group: Any, torch_options: Group, **defaults: Any) -> None:

@@ -1,20 +1,22 @@
 """Diagnostics, computed only when asked for."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint
+from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
 from ._constrain import attached, readers_of
 from ._ranks.layout import whole
+from ._step.joint import joint_usage
 from ._step.settings import State
 from ._step.state import has_center
-from .options import Group, constraint_of, own_key, parameter_name
+from .options import Group, constraint_of, joint_name, own_key, parameter_name
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
 #: what they do not use, but never to exactly zero.
@@ -23,7 +25,7 @@ NEGLIGIBLE = 0.01
 
 @dataclass(frozen=True)
 class ParameterReport:
-    """One parameter. For a centred set the figures are those of its change. None means "not known"."""
+    """One parameter, or a joint rule's. A centred set has the figures of the change. None is "not known"."""
 
     name: str
     shape: tuple[int, ...]
@@ -107,7 +109,11 @@ def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
         for group_index, group in enumerate(groups):
             for index, param in enumerate(group["params"]):
                 name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
-                found[param] = _row(name, param, group, states.get(param, {}), *step)
+                own = group | {"constraint": None} if group.get("joint") else group
+                found[param] = _row(name, param, own, states.get(param, {}), *step)
+            if group.get("joint") and group["constraint"] is not None:
+                rows = {param: found.pop(param) for param in group["params"]}
+                found[group["params"][0]] = _joint_row(rows, group, states)
     for param, name in attachment.spared.items() if attachment else ():
         free = _row(name, param, {"constraint": None, "centered": False}, {}, None, None)
         found.setdefault(param, replace(free, role="spared gain"))
@@ -117,20 +123,53 @@ def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
 def _row(
     name: str, param: Tensor, group: Group, state: State, gap: float | None, steps: int | None
 ) -> ParameterReport:
-    x, constraint = whole(param).to(working_dtype(param.dtype)), constraint_of(group)
-    if group["centered"]:
-        x = x - (whole(state["center"]).to(x) if has_center(state) else x)
+    x, constraint = _seen(param, group, state), constraint_of(group)
     usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
     rank = None
     if getattr(constraint, "spectral", False) and x.isfinite().all():
         rank = _count_large(torch.linalg.svdvals(x.flatten(1).cpu() if x.is_mps else x.flatten(1)))
     sparsity, zeros = (1 - count / max(1, x.numel()) for count in (_count_large(x), int(x.count_nonzero())))
     role = group.get("role") if own_key(group, "chosen") in group else None
-    distance, within = None, getattr(group.get("deadline"), "within", 0)
-    if constraint and (within or as_stacked(constraint).pull):
+    distance = None
+    if constraint and _approaches(group):
         distance = _distance(x, constraint, x.dtype if group["centered"] else param.dtype)
     figures = usage, sparsity, rank, gap, steps, zeros, role, distance
     return ParameterReport(name, tuple(x.shape), constraint, *figures)
+
+
+def _joint_row(
+    rows: dict[Tensor, ParameterReport], group: Group, states: dict[Tensor, State]
+) -> ParameterReport:
+    """Merge the rows that the tensors would have with no set. Frozen ones do not count."""
+    params = [param for param in rows if param.requires_grad] or list(rows)
+    constraint: Any = constraint_of(group)
+    size, xs = (
+        sum(map(Tensor.numel, params)),
+        partial(map, lambda p: _seen(p, group, states.get(p, {})), params),
+    )
+    usage, distance = joint_usage(constraint, xs()) if constraint.supports("usage") else None, None
+    if _approaches(group):
+        vector, shapes = torch.cat([x.flatten() for x in xs()]), [param.shape for param in params]
+        distance = _distance(vector, as_stacked(constraint).over(shapes), params[0].dtype)
+    small, zeros = (
+        sum(getattr(rows[param], name) * param.numel() for param in params) / max(1, size)
+        for name in ("sparsity", "zeros")
+    )
+    name, first = joint_name([rows[param].name for param in params]), rows[params[0]]
+    return ParameterReport(
+        name, (size,), constraint, usage, small, None, first.gap, first.inner_steps, zeros, None, distance
+    )
+
+
+def _seen(param: Tensor, group: Group, state: State) -> Tensor:
+    x = whole(param).to(working_dtype(param.dtype))
+    return x - (whole(state["center"]).to(x) if has_center(state) else x) if group["centered"] else x
+
+
+def _approaches(group: Group) -> bool:
+    return bool(
+        getattr(group.get("deadline"), "within", 0) or as_stacked(parse_constraint(group["constraint"])).pull
+    )
 
 
 def _distance(x: Tensor, constraint: Constraint, dtype: torch.dtype) -> float:

@@ -1,6 +1,9 @@
 """Assigns sets to a model's parameters by name or by predicate."""
 
+from __future__ import annotations
+
 import bisect
+import copy
 import difflib
 import math
 import re
@@ -17,8 +20,9 @@ from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
 from ..layers import Weight, is_layer, read_weights
 from ._ranks.layout import whole
+from ._step.joint import joint_usage
 from ._step.warning import warn
-from .options import Group
+from .options import Group, check_joint, joint_name
 
 #: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.
 _TINY = 5e-4
@@ -36,7 +40,8 @@ class Rule:
         diameter: Scale the set to this Euclidean diameter, for each parameter.
         relative: Scale the set to this multiple of each parameter's present norm, in the set's own norm.
             An all-zero parameter has no size to go by, and gets the set as written.
-        **options: Group options, such as `lr` or `centered=True`.
+        **options: Group options, such as `lr` or `centered=True`. With `joint=True`, all the tensors that
+            the rule matches are one vector, which lies in the set.
 
     Examples:
         >>> rule = fw.Rule("*weight", fw.LinfBall(0.01), centered=True, lr=1e-4)
@@ -83,42 +88,76 @@ class Rule:
         """What every name that it matches starts with."""
         return re.split(r"[*?[]", self.match)[0] if isinstance(self.match, str) else ""
 
-    def factor_for(self, name: str, param: Tensor) -> float:
-        """Return what the set is scaled by for this parameter, or 0 if it stays as written."""
-        if self.constraint is None or (is_lazy(param) and not self.scales):
+    def factor_for(self, members: Named) -> float:
+        """Return what the set is scaled by for a parameter, or for those of a joint rule. 0 leaves it."""
+        params = [param for _, param in members]
+        if self.constraint is None or (is_lazy(params[0]) and not (self.scales or self.joint)):
             return 0.0
-        with _about(name, param):
-            if hasattr(param, "ds_id") and self.scales:
+        with self._about(members):
+            if hasattr(params[0], "ds_id") and self.scales:
                 raise ValueError("DeepSpeed has emptied it, so no set can be scaled to it; use FSDP2")
-            self.constraint.check_shape(param.shape)
+            if self.joint:
+                check_joint(self.constraint, params)
+            shape = [sum(map(Tensor.numel, params))] if self.joint else params[0].shape
+            self.constraint.check_shape(shape)
             if self.diameter is not None:
-                return self.diameter / (self.constraint.diameter(param.shape) or math.inf)
+                return self.diameter / (self.constraint.diameter(shape) or math.inf)
             if self.relative is None:
                 return 0.0
-            if param.is_meta:
+            if params[0].is_meta:
                 raise ValueError("relative= goes by its values, and on the meta device it has none")
-            weights = whole(param.detach()).cpu().double()
-            factor = self.relative * self.constraint.usage(weights)
-        if factor and (size := float(weights.square().mean().sqrt())) < _TINY:
+            weights = (whole(param.detach()).cpu().double() for param in params)
+            if self.joint:
+                return self.relative * joint_usage(self.constraint, weights)
+            factor = self.relative * self.constraint.usage(x := next(weights))
+        if factor and (size := float(x.square().mean().sqrt())) < _TINY:
             warn(
-                f"parameter {name} starts with entries of about {size:.1g}, so relative="
+                f"parameter {members[0][0]} starts with entries of about {size:.1g}, so relative="
                 f"{self.relative} leaves it almost no room: give it an earlier rule of its own"
             )
         return factor
 
-    def constraint_for(self, name: str, param: Tensor, factor: float | None = None) -> Constraint | None:
-        factor = self.factor_for(name, param) if factor is None else factor
-        with _about(name, param):
+    def constraint_for(self, members: Named, factor: float | None = None) -> Constraint | None:
+        factor = self.factor_for(members) if factor is None else factor
+        with self._about(members):
             return (
                 as_stacked(self.constraint).scaled(factor) if self.constraint and factor else self.constraint
             )
+
+    @contextmanager
+    def _about(self, members: Named) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            names, params = zip(*members, strict=True)
+            if self.joint:
+                raise ValueError(f"the vector of {joint_name(names)}: {error}") from None
+            raise ValueError(f"parameter {names[0]} of shape {tuple(params[0].shape)}: {error}") from None
+
+    def with_set(self, constraint: Constraint, **options: Any) -> Rule:
+        other = copy.copy(self)
+        other.constraint, other.options = constraint, self.options | options
+        return other
+
+    def as_stored(self, weight: Weight | None) -> Rule:
+        """Turn the set the way that the layer stores its inputs, its outputs and its experts."""
+        if self.constraint is None or weight is None or weight.kind in ("table", "other"):
+            return self
+        if not ((transposed := weight.input_dim < weight.output_dim) or weight.stacked):
+            return self
+        layout = transposed, weight.stacked, weight.param.ndim, weight.groups
+        return self.with_set(as_stacked(self.constraint).as_stored(*layout))
+
+    @property
+    def joint(self) -> bool:
+        return bool(self.options.get("joint"))
 
     @property
     def scales(self) -> bool:
         return self.diameter is not None or self.relative is not None
 
 
-Rules = Iterable[Rule | tuple[Match, Any]] | Mapping[Any, Any]
+Rules = Iterable[Rule | tuple[Match, Any]] | Mapping[Any, Any] | Rule | Constraint | str
 Named = list[tuple[str, Tensor]]
 
 
@@ -128,16 +167,22 @@ def _spellings(name: str) -> set[str]:
     return {name, bare, bare.removeprefix("module.")}
 
 
-@contextmanager
-def _about(name: str, param: Tensor) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"parameter {name} of shape {tuple(param.shape)}: {error}") from None
-
-
 def listed(rules: Rules) -> list[Rule]:
+    if isinstance(rules, (Rule, Constraint, str)):
+        return [rules if isinstance(rules, Rule) else Rule("*", rules)]
     return [_as_rule(rule) for rule in (rules.items() if isinstance(rules, Mapping) else rules)]
+
+
+def as_module(model: Any) -> torch.nn.Module:
+    """Return the module, or one that holds the tensor, or the tensors under their names."""
+    if isinstance(model, torch.nn.Module):
+        return model
+    named: Any = {"tensor": model} if isinstance(model, Tensor) else model
+    if not (isinstance(named, Mapping) and all(isinstance(each, Tensor) for each in named.values())):
+        kind = type(model).__name__
+        raise TypeError(f"rules need the module, a tensor, or a mapping of names to tensors, got {kind}")
+    vars(holder := torch.nn.Module())["_parameters"] = {str(name): each for name, each in named.items()}
+    return holder
 
 
 def match_rules(
@@ -180,17 +225,15 @@ def _matrices(model: torch.nn.Module, kind: type) -> list[Weight]:
     ]
 
 
-def _names(rule: Rule, weight: Weight, model: torch.nn.Module) -> bool:
-    if isinstance(rule.match, type):
-        return any(each.name == weight.name for each in _matrices(model, rule.match))
-    return isinstance(rule.match, str) and rule.matches(weight.name, weight.param)
-
-
 def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tensor, str]) -> None:
     """A pattern would pass over a weight that a parametrisation computes, since that has another name."""
-    for weight in (each for each in read_weights(model) if each.computed and each.param in left):
-        for rule in rules:
-            if rule.constraint and _names(rule, weight, model):
+    computed = [each for each in read_weights(model) if each.computed and each.param in left]
+    for rule in (rule for rule in rules if rule.constraint and computed):
+        named = {each.name for each in _matrices(model, rule.match)} if isinstance(rule.match, type) else ()
+        for weight in computed:
+            if weight.name in named or (
+                isinstance(rule.match, str) and rule.matches(weight.name, weight.param)
+            ):
                 stored = left[weight.param]
                 raise ValueError(
                     f"rule {rule.match!r} cannot hold for {weight.name}, which is computed from {stored}: "
@@ -198,25 +241,38 @@ def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tenso
                 )
 
 
-def parameter_groups(model: torch.nn.Module, rules: Rules) -> list[Group]:
+def parameter_groups(model: Any, rules: Rules) -> list[Group]:
     """Return optimizer groups for the model's trainable parameters. The first matching rule wins.
 
     `rules` holds `Rule`s or (match, set) pairs, or maps matches to sets. In place of a set may stand a dict
-    of `Rule`'s arguments. Parameters that no rule matches form a last group, which takes the optimizer's own
-    `constraint`. A rule that gets no parameter is an error.
+    of `Rule`'s arguments. A bare set is for all parameters. Those that no rule matches form a last group,
+    which takes the optimizer's own `constraint`. A rule that gets no parameter is an error.
 
     Examples:
         >>> groups = fw.parameter_groups(torch.nn.Linear(4, 2), {"weight": fw.L2Ball(3)})
         >>> [group["constraint"] for group in fw.DCFW(groups, constraint=None).param_groups]
         [L2Ball(radius=3.0), None]
     """
-    matched, left = match_rules(model, rules)
+    matched, left = match_rules(model := as_module(model), rules)
+    weights = {each.param: each for each in reversed(read_weights(model))}
     groups: list[Group] = []
     for rule, taken in matched:
-        # Scaled sets get a group each, so that the groups do not depend on the weights' values.
-        for members in [[each] for each in taken] if rule.scales else [taken]:
-            constraints = [rule.constraint_for(*member) for member in members]
-            groups.append({**_named(members), **rule.options, "constraint": constraints[0]})
+        if rule.joint:
+            groups.append({**_named(taken), **rule.options, "constraint": rule.constraint_for(taken)})
+            continue
+        alike: dict[Any, tuple[Any, Named]] = {}
+        for name, param in taken:
+            turned = (
+                rule.as_stored(weights.get(param)) if rule.constraint and rule.constraint.convex else rule
+            )
+            constraint = turned.constraint_for([(name, param)])
+            # Scaled sets get a group each, so that the groups do not depend on the weights' values.
+            alike.setdefault(name if rule.scales else repr(constraint), (constraint, []))[1].append(
+                (name, param)
+            )
+        groups += [
+            {**_named(members), **rule.options, "constraint": each} for each, members in alike.values()
+        ]
     return [*groups, _named(left)] if left else groups
 
 
@@ -226,7 +282,8 @@ def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group,
     A frozen parameter that does not suit its rule's set goes with those that no rule matches.
     """
     matched, left = match_rules(model, rules, frozen=True)
-    for rule, taken in [*matched, (None, left)]:
+    left += [member for rule, taken in matched if rule.joint for member in taken]
+    for rule, taken in [*(each for each in matched if not each[0].joint), (None, left)]:
         sibling = next((param for _, param in taken if param.requires_grad), None)
         frozen = [each for each in taken if each[1].is_floating_point() and not each[1].requires_grad]
         if lazy := [name for name, param in frozen if is_lazy(param)]:
@@ -240,7 +297,7 @@ def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group,
             continue
         for member in frozen:
             try:
-                constraint = rule.constraint_for(*member)
+                constraint = rule.constraint_for([member])
             except ValueError:
                 left.append(member)
             else:

@@ -13,6 +13,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..constraints import Constraint, L2Ball, SpectralBall
 from ..constraints.adapter import as_stacked
+from ._constrain import constrain
 from ._ranks.layout import local
 from ._roles import hints, paces
 from ._roles import sets as roles
@@ -31,14 +32,14 @@ from ._roles.groups import (
     stored,
     without_frozen,
 )
-from ._rules import frozen_groups, listed, parameter_groups
+from ._rules import Rule, frozen_groups, listed, parameter_groups
 from ._step.buckets import Bucket
 from ._step.check import has_values
 from ._step.load import Tensors, stack_up
 from ._step.plan import plan
 from ._step.settings import Averaging, Settings, Task, step_count
 from ._stochastic import FrankWolfeStep
-from .options import Group, constraint_of
+from .options import Group, constraint_of, parameter_name
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
@@ -72,6 +73,7 @@ class SpectralFW(FrankWolfeStep):
     """
 
     _optional: Any = ()
+    _steps_by_its_sets = True
     _assigned: Mapping[Tensor, roles.Assignment] = {}
     _coarse: Mapping[Tensor, roles.Assignment] = {}
     _hints: dict[str, hints.Hint] = {}  # noqa: RUF012 (replaced, never changed)
@@ -121,6 +123,8 @@ class SpectralFW(FrankWolfeStep):
         """Add a group for each set that this one needs, or raise `ValueError` and add none."""
         if not isinstance(param_group, Mapping) or is_split(param_group):
             return super().add_param_group(param_group)
+        if param_group.get("joint"):
+            return self._add_joint(dict(param_group))
         before = self.param_groups
         self.param_groups = [without_frozen(group) for group in before]
         try:
@@ -131,6 +135,24 @@ class SpectralFW(FrankWolfeStep):
         for group in before:
             group.update(without_frozen(group, taken))
         self.param_groups += added
+
+    def _add_joint(self, group: Group) -> None:
+        """Each tensor steps as its role does, and `constrain` keeps them all in their one set."""
+        options = {
+            key: group.pop(key, self.defaults.get(key))
+            for key in ("constraint", "centered", "infeasible", "joint")
+        }
+        rule, count = Rule("*", **options), len(self.param_groups)
+        self.add_param_group(group | {"constraint": None, "centered": False})
+        added = list(enumerate(self.param_groups))[count:]
+        named = {
+            parameter_name(each, index, at): p for index, each in added for at, p in enumerate(each["params"])
+        }
+        try:
+            constrain(self, named, rule)
+        except ValueError:
+            del self.param_groups[count:]
+            raise
 
     def _checked(self, group: Group) -> Group:
         """Let PyTorch read the parameters and names, and check the options."""

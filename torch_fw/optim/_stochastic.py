@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from ..constraints import Constraint
 from ..constraints.numerics import peak, rows
 from ._base import FrankWolfeOptimizer
-from ._step.buckets import Stack
+from ._step.buckets import Bucket, Stack
 from ._step.inner_loop import Subproblem, dot
 from ._step.move import Record
 from ._step.settings import Averaging, Settings
@@ -27,7 +27,7 @@ class FrankWolfeStep(FrankWolfeOptimizer):
         if rescale == "gradient":
             eta = (size / squared_distance).sqrt_().mul_(lr / problem.correction)
         elif rescale == "diameter":
-            eta = lr / torch.cat([self._diameters(stack, gap) for stack in bucket.stacks])
+            eta = lr / torch.cat([self._diameters(bucket, stack, gap) for stack in bucket.stacks])
         elif problem.multiples is not None:
             eta = problem.multiples.mul_(min(lr, torch.finfo(gap.dtype).max))
         else:
@@ -36,8 +36,10 @@ class FrankWolfeStep(FrankWolfeOptimizer):
         loop.finish()
         return Record(bucket.params, gap, problem.correction, [moves], loop.oracle_calls)
 
-    def _diameters(self, stack: Stack, like: Tensor) -> Tensor:
+    def _diameters(self, bucket: Bucket, stack: Stack, like: Tensor) -> Tensor:
         known, shapes = self._memory.checker.diameters, tuple(param.shape for param in stack.params)
+        if bucket.settings.joint:
+            shapes = (torch.Size([sum(map(Tensor.numel, bucket.params))]),)
         if (key := (id(stack.params[0]), shapes)) not in known:
             by_shape = {shape: stack.constraint.diameter(shape) for shape in set(shapes)}
             known[key] = like.new_tensor([by_shape[shape] for shape in shapes])

@@ -8,6 +8,7 @@ from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import Parameter, is_lazy
 
@@ -21,6 +22,8 @@ FORMAT = 1
 
 #: The default of `constraint`. It is text, so that tools which write a signature to a config can.
 REQUIRED = "required"
+
+NOT_WITH_ZERO = "ZeRO gives each rank only some tensors of a joint rule; use DDP alone, or FSDP2"
 
 
 def _number(value: Any, below: float) -> bool:
@@ -57,6 +60,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "capturable": _one_of(False, True),
     "fused": _one_of(False, True),
     "centered": _one_of(False, True),
+    "joint": _one_of(False, True),
     "format": (lambda value: value == FORMAT, f"{FORMAT}, the only one that this torch_fw reads"),
 }
 
@@ -113,6 +117,29 @@ def describe(group: Group, group_index: int, index: int) -> str:
     return f"parameter {parameter_name(group, group_index, index)}{shape}"
 
 
+def joint_name(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 4 else f"{names[0]} and {len(names) - 1} more"
+
+
+def describe_joint(group: Group, group_index: int) -> str:
+    names = [parameter_name(group, group_index, index) for index in range(len(group["params"]))]
+    return f"the vector of {joint_name(names)}"
+
+
+def check_joint(constraint: Constraint, params: Sequence[Tensor]) -> None:
+    """Raise `ValueError` unless these tensors can be one vector in the set."""
+    if any(map(is_lazy, params)):
+        raise ValueError("joint=True needs their shapes: run the model once first")
+    if len({(param.device, param.dtype == torch.float64) for param in params}) > 1:
+        raise ValueError("joint=True needs them on one device, and all or none of them in float64")
+    try:
+        constraint.check_shape([sum(param.numel() for param in params)])
+        if as_stacked(constraint).reads_shape:
+            raise ValueError(f"{constraint!r} goes by each tensor's shape")
+    except ValueError as error:
+        raise ValueError(f"joint=True needs a set of such vectors, but {error}") from None
+
+
 def check_group(group: Group, group_index: int, defaults: Group) -> None:
     """Raise `ValueError` for anything that would go wrong in a step."""
     for name in defaults:
@@ -126,6 +153,14 @@ def check_group(group: Group, group_index: int, defaults: Group) -> None:
     constraint = constraint_of(group)
     if constraint is not None:
         check_members(constraint, {name: group.get(name) for name in defaults})
+    check_option("joint", joint := group.get("joint", False))
+    if joint and constraint is not None and group["params"]:
+        try:
+            if len(group.get("param_names") or group["params"]) != len(group["params"]):
+                raise ValueError(NOT_WITH_ZERO)
+            check_joint(constraint, group["params"])
+        except ValueError as error:
+            raise ValueError(f"{describe_joint(group, group_index)}: {error}") from None
     for index, param in enumerate(group["params"]):
         try:
             _check_parameter(param, constraint, group)
@@ -175,7 +210,8 @@ def _check_parameter(param: Tensor, constraint: Constraint | None, group: Group)
             "DeepSpeed hides the shapes of tensors, so only a box with numeric bounds that you name has a "
             f"meaning, got {constraint!r}; {instead}"
         )
-    constraint.check_shape(param.shape)
+    if not group.get("joint"):
+        constraint.check_shape(param.shape)
 
 
 def flattened_by_deepspeed(param: Tensor, group: Group) -> bool:

@@ -51,6 +51,28 @@ def with_rules(name, folder, mesh, rank, size):
     return found | {"checkpoint": train(model, optimizer, second, rank, size)}
 
 
+JOINT = {
+    "ball": fw.Rule("*", fw.L2Ball(0.05), centered=True, joint=True),
+    "lasso": fw.Rule("*", fw.L1Ball(1), relative=0.5, joint=True),
+    "simplex": fw.Rule("*", fw.Simplex(9), joint=True),
+    "zeros": fw.Rule("*", fw.Sparse(0.6), joint=True),
+    "filters": fw.Rule("0.weight", fw.Sparse(0.5, block="outputs")),
+}
+
+
+def with_joint_rules(wrap=lambda model: model, rank=0, size=1):
+    found = {}
+    for name, rule in JOINT.items():
+        model = wrap(Network())
+        optimizer = torch.optim.AdamW(model.parameters(), 0.002)
+        fw.constrain(optimizer, model, rule, within=2 * (not rule.constraint.convex))
+        found[name] = train(model, optimizer, range(3), rank, size), fw.report(optimizer)[0].zeros
+        if rule.constraint.convex:
+            optimizer = fw.DCFW(fw.parameter_groups(model := wrap(Network()), rule))
+            found[f"{name}, DCFW"] = train(model, optimizer, range(3), rank, size)
+    return found
+
+
 def with_a_large_gain(wrap=lambda model: model):
     """The gain lies in one shard, and outside the set that a vector gets by default."""
     torch.manual_seed(0)

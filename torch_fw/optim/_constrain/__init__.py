@@ -1,20 +1,16 @@
 """`constrain`: sets around an optimizer that the user keeps."""
 
-import copy
-from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ...constraints.adapter import as_stacked
-from ...layers import Weight, read_weights
-from .._rules import Named, Rule, Rules, match_rules
+from .._rules import Rule, Rules
 from .attachment import Attachment, attached
-from .bindings import Binding, Deadline
+from .bindings import Binding, Deadline, bind
 from .holding import bring_inside
 from .optimizers import Reader, readers_of, refuse_if_unfit
+from .targets import targets_of
 
 __all__ = ["Handle", "attached", "constrain", "project", "readers_of"]
 
@@ -32,7 +28,7 @@ class Handle:
                 attachment.remove(optimizer, bindings)
 
 
-def constrain(optimizer: Any, model: torch.nn.Module, rules: Rules, *, within: int = 0) -> Handle:
+def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> Handle:
     """Make the named weights obey their rules after every step of an optimizer.
 
     The optimizer stays the same object, and the model keeps its parameters. Unless a projection alone is
@@ -42,8 +38,9 @@ def constrain(optimizer: Any, model: torch.nn.Module, rules: Rules, *, within: i
     Args:
         optimizer: Any optimizer that takes one gradient a step. A list of them, a container, or a wrapper
             such as Lookahead or SAM will do. On one of ours, a rule's set replaces the parameter's own.
-        model: The module whose names the rules go by.
-        rules: As for `parameter_groups`. Of a group's options, a rule may have `centered` and `infeasible`.
+        model: The module whose names the rules go by. A tensor, or a mapping of names to tensors, will do.
+        rules: As for `parameter_groups`. Of a group's options, a rule may have `centered`, `joint` and
+            `infeasible`.
         within: The weights get there gradually, and obey their rules after this step and every later one.
             For `Sparse`, `LowRank`, `Quantized` and `Integers`, give about four fifths of the run.
 
@@ -63,31 +60,31 @@ def constrain(optimizer: Any, model: torch.nn.Module, rules: Rules, *, within: i
     readers, deadline = readers_of(optimizer), Deadline(within)
     for wrapper in (wrapper for reader in readers for wrapper in reader.wrappers):
         refuse_if_unfit(wrapper, wraps=True)
-    found: list[list[Binding]] = [[] for _ in readers]
+    found: dict[int, list[Binding]] = {id(reader): [] for reader in readers}
     taken = {
         id(binding.param): binding
         for reader in readers
         for binding in getattr(attached(reader.optimizer), "bindings", ())
     }
     spared: dict[Tensor, str] = {}
-    for members in _matched(model, rules, spared):
-        holders = [
-            at for at, each in enumerate(readers) if any(id(param) in each.held for _, _, param in members)
-        ]
-        for rule, name, param in members:
-            own = [at for at in holders if id(param) in readers[at].held]
-            if rule.constraint is None and not own:
-                continue
-            # A frozen weight cannot move. Its rule waits until an optimizer is given it.
-            if len(own) > 1 or not (own or (holders and not param.requires_grad)):
-                raise ValueError(_not_held_once(rule, name, [readers[at] for at in own], readers))
-            if id(param) in taken:
-                raise ValueError(_second_rule(name, taken[id(param)].constraint, rule.constraint))
-            for at in own or holders:
-                reader = readers[at]
-                group = reader.held.get(id(param), reader.optimizer.defaults)
-                found[at] += Binding.of(rule, name, param, reader.optimizer, group, deadline)
-    served = [(reader, bindings) for reader, bindings in zip(readers, found, strict=True) if bindings]
+    for targets in targets_of(model, rules, spared):
+        ids = [id(param) for target in targets for _, param in target.members]
+        holders = [at for at, each in enumerate(readers) if any(key in each.held for key in ids)]
+        for rule, members in targets:
+            places = []
+            for name, param in members:
+                own = [at for at in holders if id(param) in readers[at].held]
+                if rule.constraint is None and not own:
+                    continue
+                # A frozen weight cannot move. Its rule waits until an optimizer is given it.
+                if len(own) > 1 or not (own or (holders and not param.requires_grad)):
+                    raise ValueError(_not_held_once(rule, name, [readers[at] for at in own], readers))
+                if id(param) in taken:
+                    raise ValueError(_second_rule(name, taken[id(param)].constraint, rule.constraint))
+                places += [(name, param, readers[at]) for at in own or holders]
+            for reader, binding in bind(rule, places, deadline):
+                found[id(reader)].append(binding)
+    served = [(reader, found[id(reader)]) for reader in readers if found[id(reader)]]
     for reader, _ in served:
         refuse_if_unfit(reader.optimizer)
     for reader, bindings in served:
@@ -97,7 +94,7 @@ def constrain(optimizer: Any, model: torch.nn.Module, rules: Rules, *, within: i
     return Handle([(reader.optimizer, bindings) for reader, bindings in served])
 
 
-def project(model: torch.nn.Module, rules: Rules) -> None:
+def project(model: Any, rules: Rules) -> None:
     """Give a model its rules now and in place, as after an early stop or for an average of weights.
 
     Each weight becomes the nearest member of its set, or a near one if the set has no projection.
@@ -112,66 +109,24 @@ def project(model: torch.nn.Module, rules: Rules) -> None:
         8
     """
     groups = []
-    for rule, name, param in (member for members in _matched(model, rules, {}) for member in members):
+    for rule, members in (target for targets in targets_of(model, rules, {}) for target in targets):
         if rule.options.get("centered"):
             raise ValueError(
                 f"rule {rule.match!r} is centred, and only its optimizer knows the centre: give "
                 "Shifted(set, center) in its place"
             )
-        if (constraint := rule.constraint_for(name, param)) is None:
+        if (constraint := rule.constraint_for(members)) is None:
             continue
-        if is_lazy(param) or not param.is_floating_point():
-            raise ValueError(
-                f"parameter {name} must hold real numbers; a lazy one needs a forward pass first"
-            )
+        for name, param in members:
+            if is_lazy(param) or not param.is_floating_point():
+                raise ValueError(
+                    f"parameter {name} must hold real numbers; a lazy one needs a forward pass first"
+                )
         if not (constraint.supports("project") or constraint.supports("repair")):
             raise ValueError(f"rule {rule.match!r}: {constraint!r} needs project() or contains()")
-        groups.append({"params": [param], "constraint": constraint, "centered": False})
+        params = [param for _, param in members]
+        groups.append({"params": params, "constraint": constraint, "centered": False, "joint": rule.joint})
     bring_inside(groups, {})
-
-
-def _matched(
-    model: torch.nn.Module, rules: Rules, spared: dict[Tensor, str]
-) -> Iterator[list[tuple[Rule, str, Tensor]]]:
-    """Yield each rule's parameters, with the rule as each layer needs it. Note the gains that it spares."""
-    if not isinstance(model, torch.nn.Module):
-        raise TypeError(f"rules go by names, so they need the module, got {type(model).__name__}")
-    weights = {each.param: each for each in reversed(read_weights(model))}
-    for rule, members in match_rules(model, rules, frozen=True)[0]:
-        gains = _gains(rule, members, weights)
-        spared.update(gains)
-        yield [
-            (_as_stored(rule, weights.get(param)), name, param)
-            for name, param in members
-            if param not in gains
-        ]
-
-
-def _gains(rule: Rule, members: Named, weights: dict[Tensor, Weight]) -> dict[Tensor, str]:
-    """Return the gains of norm layers that a wildcard would give a structure, unless it means only those."""
-    wildcard = isinstance(rule.match, str) and rule.stem != rule.match
-    if not (wildcard and rule.constraint and as_stacked(rule.constraint).pull):
-        return {}
-    gains = {
-        param: name
-        for name, param in members
-        if (weight := weights.get(param))
-        and "Norm" in type(weight.layer).__name__
-        and "bias" not in weight.attribute
-    }
-    return gains if len(gains) < len(members) else {}
-
-
-def _as_stored(rule: Rule, weight: Weight | None) -> Rule:
-    """Turn a structure the way that the layer stores its inputs, its outputs and its experts."""
-    if rule.constraint is None or weight is None or weight.kind in ("table", "other"):
-        return rule
-    constraint, transposed = as_stacked(rule.constraint), weight.input_dim < weight.output_dim
-    if not (constraint.pull and (transposed or weight.stacked)):
-        return rule
-    turned = copy.copy(rule)
-    turned.constraint = constraint.as_stored(transposed, weight.stacked, weight.param.ndim)
-    return turned
 
 
 def _not_held_once(rule: Rule, name: str, holders: list[Reader], readers: list[Reader]) -> str:

@@ -76,7 +76,8 @@ class Approach:
         """Return each group's count. A rule that has had no gradient goes by the others of its call."""
         counts: dict[Any, int] = {}
         for group in groups:
-            for state in filter(None, map(self._state.get, group["params"])):
+            held = [param for param in group["params"] if id(param) in group.get("held", [id(param)])]
+            for state in filter(None, map(self._state.get, held)):
                 for key in (group["deadline"], (group["deadline"], group["checksum"])):
                     counts[key] = max(counts.get(key, 0), step_count(state))
         return [counts.get((g["deadline"], g["checksum"]), counts.get(g["deadline"], 0)) for g in groups]
@@ -131,6 +132,9 @@ class Approach:
         params = [param for group in groups for param in group["params"]]
         new = [param for param in params if not self._state.get(param)]
         idle = {id(param) for param in new if param.grad is None}
+        for group in (group for group in groups if group.get("joint")):
+            if not idle.issuperset(ids := list(map(id, group["params"]))):
+                idle.difference_update(ids)
         if new:
             agree(groups, None, idle, set())
         self.idle |= idle
@@ -149,7 +153,8 @@ class Approach:
         known, now = self._known.get(id(param), (None,)), (param.shape, param.dtype, param.device)
         if known[0] is not state or known[1:] != now or not step_count(state):
             try:
-                group["constraint"].check_shape(param.shape)
+                if not task.settings.joint:
+                    group["constraint"].check_shape(param.shape)
                 state.update(refresh(state, param, task.settings, None))
             except ValueError as error:
                 raise ValueError(f"{describe(group, 0, place)}: {error}") from None
@@ -172,8 +177,9 @@ class Approach:
                         self._hide(bucket, tensors, call)
                     else:
                         _remember(bucket, tensors.x)
-                # Those that have joined late catch up.
-                torch._foreach_add_([state["step"] for state in bucket.states], 1 + call.step - bucket.step)
+                for part in bucket.held():  # those that have joined late catch up
+                    behind = [call.step - step_count(state) for state in part.states]
+                    torch._foreach_add_([state["step"] for state in part.states], behind)
 
     def _hide(self, bucket: Bucket, tensors: Tensors, call: Call) -> None:
         blend = call.step / (length := max(call.step, call.within))

@@ -45,6 +45,8 @@ class Attachment(Stepping):
             optimizer.register_load_state_dict_post_hook(self._after_loading, prepend=True)
             vars(optimizer).update(_fw_rules=self, __getstate__=_StateWithRules(optimizer))
         self.bindings += bindings
+        for binding in bindings:
+            binding.states = self.memory.state
         self._guard(optimizer, wrappers)
         self._layout, self._compared = None, False
         self._locate(optimizer)

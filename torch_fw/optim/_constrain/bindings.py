@@ -12,16 +12,16 @@ from typing import Any
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ...constraints import Sum
 from ...constraints.adapter import as_stacked
 from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
 from .._ranks.agreement import agree, fingerprint
 from .._rules import Rule
-from .._spectral import SpectralFW
-from ..options import Group, check_group, check_members, constraint_of, own_key, parameter_name
-from .optimizers import correction_for
+from ..options import NOT_WITH_ZERO, Group, check_group, check_members, constraint_of, own_key, parameter_name
+from .optimizers import Reader, correction_for
 
-OPTIONS = {"centered": False, "infeasible": "repair"}
+OPTIONS = {"centered": False, "joint": False, "infeasible": "repair"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,38 +43,8 @@ class Binding:
     native: bool = False  # whether the optimizer is ours, and itself keeps the weights in the set
     correction: str | None = None
     place: tuple[int, int, int] | None = None  # its group, its place there, and the group's length
-
-    @staticmethod
-    def of(
-        rule: Rule, name: str, param: Tensor, optimizer: Any, group: Group, deadline: Deadline
-    ) -> list[Binding]:
-        """Return the binding, or none if the rule asks for nothing, or raise `ValueError`."""
-        if unknown := sorted(rule.options.keys() - OPTIONS.keys()):
-            known = [*OPTIONS, "diameter", "relative"]
-            near = difflib.get_close_matches(unknown[0], known, 1)
-            advice = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
-            advice = "do that in the optimizer's groups" if unknown[0] in group else advice
-            raise ValueError(f"rule {rule.match!r}: constrain cannot set {unknown}; {advice}")
-        factor, ours = rule.factor_for(name, param), isinstance(optimizer, FrankWolfeOptimizer)
-        constraint, options = rule.constraint_for(name, param, factor), OPTIONS | rule.options
-        if constraint is None and (not ours or isinstance(optimizer, SpectralFW)):
-            return []
-        try:
-            check_group(
-                {"params": [param], "param_names": [name], "constraint": constraint, **options}, 0, OPTIONS
-            )
-            if constraint is not None:
-                _check_approach(name, param, as_stacked(constraint), deadline.within)
-        except ValueError as error:
-            raise ValueError(f"rule {rule.match!r}: {error}") from None
-        binding = Binding(
-            name, param, rule.constraint, constraint, factor if rule.relative else None, options, deadline
-        )
-        if ours and not (deadline.within and constraint):
-            binding.native = _takes(constraint, {key: group.get(key) for key in optimizer.defaults})
-        if constraint is not None and not binding.native:
-            binding.correction = correction_for(optimizer, as_stacked(constraint))
-        return [binding]
+    peers: list[Binding] | None = None  # all those of a joint rule, on whichever optimizer
+    states: Any = None  # what the rules on its optimizer remember
 
     def rescale(self, scale: float) -> None:
         if scale != self.scale:
@@ -86,13 +56,69 @@ class Binding:
     @cached_property
     def checksum(self) -> float:
         """A fraction that tells this rule from the one that a state was saved with."""
-        return (1 + (fingerprint(self.written) + self.options["centered"]) % (2**20 - 1)) / 2**20
+        mark = fingerprint(self.written) + self.options["centered"] + 2 * bool(self.peers)
+        return (1 + mark % (2**20 - 1)) / 2**20
 
     @property
     def clamps(self) -> bool:
         """Whether a clamp is all that it takes."""
-        plain = self.options == OPTIONS and self.scale is None and not (self.native or self.correction)
-        return plain and not self.deadline.within and as_stacked(self.constraint).limits is not None
+        return self._plain and not self.correction and as_stacked(self.constraint).limits is not None
+
+    @property
+    def sums(self) -> bool:
+        """Whether it is a fixed sum and no more."""
+        return self._plain and type(self.constraint) is Sum
+
+    @property
+    def _plain(self) -> bool:
+        return self.options == OPTIONS and self.scale is None and not (self.native or self.deadline.within)
+
+
+def bind(
+    rule: Rule, places: list[tuple[str, Tensor, Reader]], deadline: Deadline
+) -> list[tuple[Reader, Binding]]:
+    """Return the bindings of one tensor, or of those of a joint rule, or raise `ValueError`."""
+    if not places:
+        return []
+    groups = [reader.held.get(id(param), reader.optimizer.defaults) for _, param, reader in places]
+    _check_options(rule, groups[0])
+    named = {param: name for name, param, _ in places}
+    members = [(name, param) for param, name in named.items() if param.requires_grad] or [places[0][:2]]
+    factor = rule.factor_for(members)
+    constraint, options = rule.constraint_for(members, factor), OPTIONS | rule.options
+    try:
+        names, params = map(list, zip(*members, strict=True))
+        check_group({"params": params, "param_names": names, "constraint": constraint, **options}, 0, OPTIONS)
+        if constraint is not None:
+            _check_approach(*members[0], as_stacked(constraint), deadline.within)
+        if rule.joint and any(reader.in_part for _, _, reader in places):
+            raise ValueError(NOT_WITH_ZERO)
+    except ValueError as error:
+        raise ValueError(f"rule {rule.match!r}: {error}") from None
+    found, peers = [], list[Binding]() if rule.joint and constraint else None
+    scale, apart = factor if rule.relative else None, rule.joint and len(set(map(id, groups))) > 1
+    for (name, param, reader), group in zip(places, groups, strict=True):
+        optimizer, ours = reader.optimizer, isinstance(reader.optimizer, FrankWolfeOptimizer)
+        if constraint is None and (not ours or optimizer._steps_by_its_sets):
+            continue
+        binding = Binding(name, param, rule.constraint, constraint, scale, options, deadline, peers=peers)
+        if ours and not ((deadline.within or rule.joint) and constraint):
+            binding.native = _takes(constraint, {key: group.get(key) for key in optimizer.defaults})
+        if constraint is not None and not binding.native:
+            binding.correction = correction_for(optimizer, as_stacked(constraint), apart)
+        found.append((reader, binding))
+    if peers is not None:
+        peers += [binding for _, binding in found]
+    return found
+
+
+def _check_options(rule: Rule, group: Group) -> None:
+    if unknown := sorted(rule.options.keys() - OPTIONS.keys()):
+        known = [*OPTIONS, "diameter", "relative"]
+        near = difflib.get_close_matches(unknown[0], known, 1)
+        advice = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
+        advice = "do that in the optimizer's groups" if unknown[0] in group else advice
+        raise ValueError(f"rule {rule.match!r}: constrain cannot set {unknown}; {advice}")
 
 
 def _check_approach(name: str, param: Tensor, constraint: StackedSet, within: Any) -> None:
@@ -198,5 +224,5 @@ def _changes(binding: Binding | None, group: Group, optimizer: FrankWolfeOptimiz
         return {}
     if binding.native:
         return {"constraint": binding.constraint, own_key(group, "chosen"): None, **binding.options}
-    steps = _StepsOnly(constraint_of(group)) if isinstance(optimizer, SpectralFW) else None
+    steps = _StepsOnly(constraint_of(group)) if optimizer._steps_by_its_sets else None
     return {"constraint": steps, own_key(group, "chosen"): None, **OPTIONS}

@@ -1,13 +1,14 @@
-"""A box with numeric bounds, around an optimizer that needs no more than a clamp."""
+"""Rules that take a call or two, and so skip the stages of a step: a box with numeric bounds, and a sum."""
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
-from .._ranks.layout import local
+from .._ranks.layout import PLAIN, local
 from .._step.load import round_weights
 
 
@@ -39,3 +40,26 @@ def _inwards(limits: tuple[float, float], dtype: torch.dtype) -> list[float]:
         return list(limits)
     rounded = round_weights(torch.tensor(limits, dtype=torch.float32, device="cpu"), None, dtype, limits)[0]
     return [bound if math.isinf(bound) else own for bound, own in zip(limits, rounded.tolist(), strict=True)]
+
+
+def has_a_plain_gradient(param: Tensor) -> bool:
+    """Tell whether the lines below give the projector's bits, which a resume goes by."""
+    grad = param.grad
+    return (
+        type(grad) in PLAIN
+        and grad is not None
+        and grad.is_cpu
+        and grad.dtype is param.dtype is working_dtype(grad.dtype)
+        and grad.layout is torch.strided
+        and not grad.requires_grad
+        and grad.is_contiguous()
+        and param.is_contiguous()
+    )
+
+
+def without_mean(param: Any, penalty: float) -> Tensor:
+    return param.grad - (param.grad.add(param.detach(), alpha=penalty) if penalty else param.grad).mean()
+
+
+def shift_to_sum(param: Tensor, total: float) -> None:
+    param.sub_(param.mean().sub_(total / param.numel()))

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...constraints import Sparse
 from ...constraints.metric import Metric, widths
 from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dtype
 from ...constraints.precision import full_precision
-from .._ranks.layout import is_distributed, local, spread_like, whole
+from .._ranks.layout import local, shared, spread_like, whole
 from .._step.buckets import Bucket
 from .._step.feasibility import retracted
 from .._step.settings import State
@@ -48,9 +49,11 @@ class Fitting:
         """Add the gradients of the free weights to their metrics. `sizes` are the norms of z − x."""
         if not any(param in self._widths for param in bucket.params):
             return
+        held = {param for part in bucket.held() for param in part.params}
         for param, state, hidden in zip(bucket.params, bucket.states, sizes.tolist(), strict=True):
             if param in self._widths and not hidden:
-                self._add_gradient(param, state)
+                if param in held or "gram" not in state:
+                    self._add_gradient(param, state)
                 self._free.add(param)
             else:
                 state.pop("gram", None)
@@ -62,14 +65,13 @@ class Fitting:
         gram = self._metrics[param].gram(gradient, self._widths[param]).flatten()
         if "gram" in state and state["gram"].shape == gram.shape:
             gram += whole(state["gram"]).to(gram)
-        state["gram"] = _shared(gram, param)
+        state["gram"] = shared(gram, param)
 
     def note(self, bucket: Bucket, zs: list[Tensor], sizes: Tensor) -> None:
         """Keep what will tell the length of the optimizer's step."""
-        pulled = [
-            (size != 0) | (self._metrics[stack.params[0]].shape is None)
-            for stack, size in zip(bucket.stacks, bucket.by_stack(sizes), strict=True)
-        ]
+        plain = [self._metrics[stack.params[0]].shape is None for stack in bucket.stacks]
+        plain = [all(plain)] * len(plain) if bucket.settings.joint else plain
+        pulled = [(size != 0) | each for size, each in zip(bucket.by_stack(sizes), plain, strict=True)]
         self._before[id(bucket)] = torch.cat(pulled), _samples(zs)
 
     def targets(self, bucket: Bucket, zs: list[Tensor], left: int) -> list[Tensor]:
@@ -86,24 +88,21 @@ class Fitting:
         return [torch.where(spread(each, z), near, z) for each, near, z in triples]
 
     def _fit(self, bucket: Bucket, zs: list[Tensor]) -> None:
+        if self._free.isdisjoint(bucket.params):
+            return
+        near = bucket.on_whole(retracted, zs) if bucket.settings.joint else []
         shards = (z for stack in zs for z in stack)
-        for param, state, z in zip(bucket.params, bucket.states, shards, strict=True):
+        for at, (param, state, z) in enumerate(zip(bucket.params, bucket.states, shards, strict=True)):
             if param in self._free:
                 metric, width = self._metrics[param], self._widths[param]
+                if near:  # plain distance divides the zeros among the tensors
+                    kept = max(1, int(whole(spread_like(near[at][0], param)).count_nonzero()))
+                    metric = Metric(Sparse(1 - kept / param.numel()), param.shape)
                 found = metric.nearest(whole(spread_like(z, param)), whole(state.pop("gram")), width)
-                z.copy_(local(_shared(found, param, like_it=True)))
+                z.copy_(local(shared(found, param, like_it=True)))
+            elif near:
+                z.copy_(near[at][0])
 
 
 def _samples(zs: list[Tensor]) -> list[Tensor]:
     return [a[..., :: max(1, a.shape[2] // _SAMPLED)].clone() for a in map(matrices, zs)]
-
-
-def _shared(tensor: Tensor, param: Any, like_it: bool = False) -> Tensor:
-    """Leave each rank that holds the parameter a share of a tensor that all of them have."""
-    if not is_distributed(param):
-        return tensor
-    from torch.distributed.tensor import DTensor, Replicate, Shard
-
-    mesh = param.device_mesh
-    replicas = DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim)
-    return replicas.redistribute(mesh, param.placements if like_it else [Shard(0)] * mesh.ndim)

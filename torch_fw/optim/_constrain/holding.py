@@ -10,7 +10,7 @@ from .._step.check import has_values
 from .._step.load import load_weights, store
 from .._step.plan import plan
 from .._step.scratch import Scratch
-from .._step.settings import Averaging, Settings, State, Task
+from .._step.settings import Averaging, Settings, State, Task, Together
 from .._step.state import conform, has_center
 from ..options import Group
 
@@ -24,6 +24,7 @@ def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
         settings = Settings(
             1, 1, Averaging.momentum(0), None, 1, 0, False, group["centered"], False, carries=False
         )
+        settings = settings._replace(joint=Together.of(group))
         tasks.append(task := Task(settings, as_stacked(group["constraint"]), [], []))
         for param in filter(has_values, group["params"]):
             state = conform(states.get(param, {}), param)
@@ -36,7 +37,7 @@ def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
         # A clamp changes no member, and `contains` would let a weight lie just outside.
         if constraint.supports("contains") and (bucket.settings.centered or not constraint.entrywise):
             x, _, stored, *_ = load_weights(bucket, scratch)
-            found = feasibility.outside(bucket, x, stored, found[0].dtype)
+            found = feasibility.outside(bucket, x, stored, bucket.dtype)
         outside.update(
             map(id, found if constraint.supports("project") or constraint.supports("repair") else ())
         )

@@ -67,7 +67,8 @@ class Memory:
         self._centers.pop(binding.param, None)
 
     def forget(self, binding: Binding) -> None:
-        self.state.pop(binding.param, None)
+        for each in binding.peers or [binding]:
+            self.state.pop(each.param, None)
         self._centers.pop(binding.param, None)
 
     def keep_center(self, param: Tensor, states: dict[Tensor, State]) -> None:

@@ -38,6 +38,7 @@ class Reader(NamedTuple):
     optimizer: Any
     wrappers: list[Any]
     held: dict[int, Group]  # the group of each parameter, by its id
+    in_part: bool = False  # whether other ranks step the rest, as under ZeRO
 
 
 def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
@@ -50,7 +51,8 @@ def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
     readers = readers_of(inside, (*around, given))
     held = {id(param): group for group in getattr(given, "param_groups", ()) for param in group["params"]}
     if len(readers) == 1 and _of_a_framework(given):  # ZeRO gives each rank's optimizer only a part
-        return [readers[0]._replace(held=held | readers[0].held)]
+        in_part = readers[0].in_part or not held.keys() <= readers[0].held.keys()
+        return [readers[0]._replace(held=held | readers[0].held, in_part=in_part)]
     own = {key: group for key, group in held.items() if all(key not in reader.held for reader in readers)}
     wrappers = [each for each in around if not _of_a_framework(each)]
     return readers + [Reader(given, wrappers, own)] * bool(own or not readers)
@@ -110,10 +112,15 @@ def refuse_if_unfit(optimizer: Any, wraps: bool = False) -> None:
     raise ValueError(f"constrain cannot serve {type(optimizer).__name__}: {cause}")
 
 
-def correction_for(optimizer: Any, constraint: StackedSet) -> str | None:
-    """Tell how to find the normal part of a gradient, or None if projecting alone ends at the optimum."""
+def correction_for(optimizer: Any, constraint: StackedSet, apart: bool) -> str | None:
+    """Tell how to find the normal part of a gradient, or None if projecting alone ends at the optimum.
+
+    The tensors of a joint rule are `apart` if they lie in several groups, which may step at other rates.
+    """
     if constraint.pull or (constraint.entrywise and isinstance(optimizer, _DIAGONAL)):
         return None
+    if apart:
+        return "averaged"
     if constraint.smooth:
         return "exact"
     return None if isinstance(optimizer, _EUCLIDEAN) else "averaged"

@@ -20,17 +20,17 @@ from ...constraints.precision import full_precision
 from ...constraints.stacked import StackedSet
 from .. import _fast
 from .._dcfw import slide
-from .._ranks.layout import spread_like
+from .._ranks.layout import local, spread_like
 from .._step import feasibility, idle
 from .._step.average import average
 from .._step.buckets import Bucket
 from .._step.check import Checker
 from .._step.inner_loop import Subproblem
-from .._step.load import Tensors, dense_gradient, load, load_weights, stack_up, store
+from .._step.load import Tensors, buffers, dense_gradient, load_weights, stack_up, store, with_gradients
 from .._step.move import move
 from .._step.plan import plan
 from .._step.scratch import Scratch
-from .._step.settings import Averaging, Settings, State
+from .._step.settings import Averaging, Settings, State, Together
 from ..options import Group
 from .bindings import OPTIONS
 
@@ -46,12 +46,24 @@ def settings_of(group: Group) -> Settings:
         "projection" if exact else "frank_wolfe", 1 if exact else _INNER_STEPS, _INNER_TOL,
         group["maximize"], group["centered"], fused=False, capturable=True, penalty=group["penalty"],
         carries=False, correction=group["correction"], hides=as_stacked(group["constraint"]).pull is not None,
+        joint=Together.of(group),
     )  # fmt: skip
 
 
 def _by_rows(bucket: Bucket, param: Any) -> bool:
     """Tell whether the gradient is sparse, and each row has a set of its own."""
-    return param.grad.is_sparse and 0 in bucket.constraint.independent_dims(param.ndim)
+    return (
+        not bucket.settings.joint
+        and param.grad.is_sparse
+        and 0 in bucket.constraint.independent_dims(param.ndim)
+    )
+
+
+def _shortest(bucket: Bucket) -> float:
+    """Return the least ρ·‖ḡ‖, as a share of ‖x‖. In a much shorter step, y − P(y) would be rounding alone."""
+    if any(_by_rows(bucket, param) for param in bucket.params):
+        return 0.1  # the last step, of a few rows, says little of how far inside the others lie
+    return max(torch.finfo(working_dtype(bucket.dtype)).eps ** 0.5, 4 * torch.finfo(bucket.dtype).eps)
 
 
 def _as_last_seen(bucket: Bucket, g: Tensor, m: Tensor) -> Tensor:
@@ -106,19 +118,31 @@ class Projector:
         with torch.no_grad(), full_precision():
             for bucket in plan(self._checker.check(self, scratch), None, scratch):
                 settings, start = bucket.settings, []
-                if bucket.repair or settings.correction or settings.method == "frank_wolfe":
+                if _fast.joint_ball.serves(bucket):
+                    start = self._start_in_ball(bucket) if settings.correction else []
+                elif bucket.repair or settings.correction or settings.method == "frank_wolfe":
                     with scratch:
-                        tensors = (
-                            load(bucket, scratch) if settings.correction else load_weights(bucket, scratch)
-                        )
+                        tensors = load_weights(bucket, scratch)
                         if bucket.repair:
                             feasibility.mend(bucket, tensors.x)
                             store(bucket, tensors)
                         if settings.correction == "averaged" or settings.method == "frank_wolfe":
                             start = [x.clone() for x in tensors.x]
                         if settings.correction:
-                            self._swap(bucket, self._normals(bucket, tensors))
-                self._started.append((replace(bucket, repair=False), start))
+                            normals = dict(
+                                zip(map(id, bucket.stacks), self._normals(bucket, tensors), strict=True)
+                            )
+                            for part in bucket.held():
+                                self._correct(part, [normals[id(stack)] for stack in part.stacks])
+                self._started.append((bucket, start))
+
+    def _start_in_ball(self, bucket: Bucket) -> list[Tensor]:
+        self._average(bucket, Scratch())
+        normal = _fast.joint_ball.normals(bucket, _shortest(bucket), 1 - _BETA**bucket.step)
+        for part in bucket.held():
+            for stack in part.stacks:
+                self._correct(replace(part, stacks=[stack]), [normal(stack)])
+        return [local(param).clone() for param in bucket.params]
 
     @torch._disable_dynamo
     def after(self) -> list[Tensor]:
@@ -127,13 +151,16 @@ class Projector:
         started, self._started, scratch = self._started, [], self._scratch
         with torch.no_grad(), full_precision():
             for bucket, start in started:
+                for part in bucket.held() if bucket.settings.correction != "averaged" else ():
+                    torch._foreach_add_([state["step"] for state in part.states], 1)
+                if _fast.joint_ball.serves(bucket):
+                    _fast.joint_ball.project(bucket, start)
+                    continue
                 with scratch:
                     tensors = load_weights(bucket, scratch)
                     if bucket.settings.correction == "averaged":
                         lengths = bucket.norms(list(torch._foreach_sub(tensors.x, start)))
                         torch._foreach_copy_([state["length"] for state in bucket.states], lengths.unbind())
-                    else:
-                        torch._foreach_add_([state["step"] for state in bucket.states], 1)
                     self._project(bucket, tensors.x, start)
                     store(bucket, tensors)
             if started:
@@ -148,7 +175,9 @@ class Projector:
             return show_non_finite(projected, y)
 
         if bucket.settings.method == "frank_wolfe":
-            plain = replace(bucket, settings=bucket.settings._replace(averaging=Averaging.momentum(0)))
+            plain = replace(
+                bucket, repair=False, settings=bucket.settings._replace(averaging=Averaging.momentum(0))
+            )
             away = list(torch._foreach_sub(members, y))
             move(slide, _fast.quickened(Subproblem(plain, members, away, [None] * len(y), self._scratch)))
             torch._foreach_copy_(y, members)
@@ -157,19 +186,23 @@ class Projector:
         else:
             torch._foreach_copy_(y, bucket.on_whole(nearest, y))
 
+    @staticmethod
+    def _average(bucket: Bucket, scratch: Scratch) -> list[Tensor]:
+        """Add the gradients to their running averages, and return the stacks of those."""
+        for part in bucket.held():
+            own = with_gradients(Tensors([], [], [], [], [], []), part, scratch)
+            given = zip(part.params, own.g, own.m, strict=True)
+            g = [_as_last_seen(part, g, m) if _by_rows(part, param) else g for param, g, m in given]
+            m, _ = average(part, own._replace(g=g), scratch)
+        return stack_up(bucket, buffers(bucket, "momentum_buffer"), scratch) if bucket.settings.joint else m
+
     def _normals(self, bucket: Bucket, tensors: Tensors) -> list[Tensor]:
         """Return the part of each stack's gradient that the set will undo."""
         x, stacks = tensors.x, bucket.stacks
         if bucket.settings.correction == "exact":
-            g = stack_up(bucket, tensors.g, self._scratch)
+            g = stack_up(bucket, with_gradients(tensors, bucket, self._scratch).g, self._scratch)
             return bucket.on_whole(lambda constraint, x, g: constraint.normal_stack(x, g), x, g)
-        given = zip(bucket.params, tensors.g, tensors.m, strict=True)
-        g = [_as_last_seen(bucket, g, m) if _by_rows(bucket, param) else g for param, g, m in given]
-        m, _ = average(bucket, tensors._replace(g=g), self._scratch)
-        # In a much shorter step, y − P(y) would be rounding alone.
-        shortest = max(torch.finfo(x[0].dtype).eps ** 0.5, 4 * torch.finfo(bucket.params[0].dtype).eps)
-        if any(_by_rows(bucket, param) for param in bucket.params):
-            shortest = 0.1  # the last step, of a few rows, says little of how far inside the others lie
+        m, shortest = self._average(bucket, self._scratch), _shortest(bucket)
         length = torch.stack([state["length"] for state in bucket.states]).fmax(bucket.norms(x) * shortest)
         rho = (length / bucket.norms(m)).nan_to_num_(0.0, 0.0)
         rhos = [stack.spread(*each) for stack, *each in zip(stacks, bucket.by_stack(rho), x, strict=True)]
@@ -188,20 +221,28 @@ class Projector:
             ]
         return normals
 
-    def _swap(self, bucket: Bucket, normals: list[Tensor]) -> None:
-        given = [dense_gradient(param, bucket) for param in bucket.params]
-        stacks = zip(bucket.stacks, normals, strict=True)
+    def _correct(self, bucket: Bucket, normals: list[Tensor]) -> None:
+        given = [dense_gradient(param) for param in bucket.params]
+        stacks = enumerate(zip(bucket.stacks, normals, strict=True))
         parts = [
-            part for stack, each in stacks for part in stack.members(each.to(given[0].dtype).contiguous())
+            part
+            for at, (stack, each) in stacks
+            for part in stack.members(each.to(given[at].dtype).contiguous())
         ]
         with torch.enable_grad():  # an optimizer of second order differentiates the gradient again
             corrected = torch._foreach_add(given, parts, alpha=1 if bucket.settings.maximize else -1)
         for param, state, ours in zip(bucket.params, bucket.states, corrected, strict=True):
-            theirs: Any = param.grad
+            if (theirs := param.grad) is None:
+                continue
             if theirs.is_sparse and bucket.settings.correction == "averaged" and not _by_rows(bucket, param):
                 ours = _with_what_is_owed(ours, theirs, state)
-            param.grad = ours.sparse_mask(theirs.coalesce()) if theirs.is_sparse else spread_like(ours, param)
-            self._swapped.append((param, theirs, param.grad))
+            self.swap(
+                param, ours.sparse_mask(theirs.coalesce()) if theirs.is_sparse else spread_like(ours, param)
+            )
+
+    def swap(self, param: Any, gradient: Tensor) -> None:
+        self._swapped.append((param, param.grad, gradient))
+        param.grad = gradient
 
     def restore(self) -> None:
         """Give the user's gradients back."""

@@ -16,7 +16,7 @@ from .._step.settings import capturing
 from ..options import Group
 from .approach import Approach
 from .bindings import Binding, compare_ranks, locate, overridden
-from .clamps import clamp
+from .clamps import clamp, has_a_plain_gradient, shift_to_sum, without_mean
 from .holding import bring_inside
 from .memory import Memory
 from .optimizers import has_a_rate, penalty_of, stands_still
@@ -33,6 +33,7 @@ class Stepping:
         self._layout: Any = None  # the number of groups when the parameters were last located
         self._settled: set[Binding] = set()  # those that only a clamp sees to, after their first step
         self._clamps: dict[Any, list[Tensor]] = {}
+        self._sums: list[Binding] = []  # those with a fixed sum, while all others are settled too
         self._open: list[Binding] = []  # all others
         self._held: dict[Binding, int] = {}  # the version at which one without a gradient was last inside
         self._compared = self._wrapped = False
@@ -55,17 +56,26 @@ class Stepping:
         for binding in bindings:
             if binding.place is None or binding.constraint is None:
                 continue
-            key = binding.place[0], id(binding.constraint), binding.deadline, *binding.options.values()
-            if key not in found:
-                theirs = optimizer.param_groups[binding.place[0]]
-                found[key] = {
+            key: Any = binding.place[0], id(binding.constraint), binding.deadline, *binding.options.values()
+            theirs = optimizer.param_groups[binding.place[0]]
+            if (group := found.get(key := id(binding.peers) if binding.peers else key)) is None:
+                found[key] = group = {
                     **binding.options, "params": [], "param_names": [], "constraint": binding.constraint,
                     "moves": self._moves(optimizer, theirs), "correction": binding.correction,
                     "maximize": bool(theirs.get("maximize")), "penalty": penalty_of(optimizer, theirs),
                     "deadline": binding.deadline, "checksum": binding.checksum, "wrapped": self._wrapped,
                 }  # fmt: skip
-            found[key]["params"].append(binding.param)
-            found[key]["param_names"].append(binding.name)
+                for peer in (peer for peer in binding.peers or () if peer.place):
+                    self.memory.state[peer.param] = peer.states[peer.param]  # it may be another optimizer's
+                    group["params"].append(peer.param)
+                    group["param_names"].append(peer.name)
+            if binding.peers:
+                read = bool(theirs.get("maximize")), penalty_of(optimizer, theirs)
+                group.setdefault("held", {})[id(binding.param)] = read
+                group["moves"] |= self._moves(optimizer, theirs)
+            else:
+                group["params"].append(binding.param)
+                group["param_names"].append(binding.name)
         return list(found.values())
 
     def _moves(self, optimizer: Any, group: Group) -> bool:
@@ -92,7 +102,7 @@ class Stepping:
         return self._layout == len(groups)
 
     def _sort(self) -> None:
-        self._clamps, self._open = {}, []
+        self._clamps, self._sums, self._open = {}, [], []
         for binding in (binding for binding in self.bindings if binding.place):
             if binding.place and binding in self._settled:
                 key = binding.place[0], as_stacked(binding.constraint).limits, binding.param.dtype
@@ -127,8 +137,22 @@ class Stepping:
         # Where clamps are all, even the wrapper that keeps a compiler out would show on a small model.
         if is_compiling() or self._open or not (self._compared and self._in_place(optimizer.param_groups)):
             return self._prepare(optimizer, args, kwargs)
+        if self._sums and not self._correct_sums(optimizer, args, kwargs):
+            return self._prepare(optimizer, args, kwargs)
         self._due = True
         return None
+
+    def _correct_sums(self, optimizer: Any, args: Any, kwargs: Any) -> bool:
+        """Do what the projector would, with far fewer calls, or return False for any unusual step."""
+        if args[1:] or kwargs.get("closure"):
+            return False
+        for binding in self._sums:
+            group, param = optimizer.param_groups[binding.place[0]], binding.param  # type: ignore[index]
+            if not (has_a_rate(group) and has_a_plain_gradient(param)):
+                return False
+            penalty = penalty_of(optimizer, group) * (-1 if group.get("maximize") else 1)
+            self._projector.swap(param, without_mean(param, penalty))
+        return True
 
     def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         self._nested -= self._nested > 0
@@ -145,6 +169,9 @@ class Stepping:
     def _prepare(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
         if self._due and self._wrappers:  # a wrapper steps twice
             self._finish(optimizer)
+        if self._sums:
+            self._projector.restore()
+            self._sort()
         self._due = False
         if lost := self._locate(optimizer):
             raise ValueError(
@@ -200,6 +227,9 @@ class Stepping:
             for (index, limits, _), params in self._clamps.items():
                 if self._moves(optimizer, optimizer.param_groups[index]):
                     clamp(params, limits)
+            for binding in self._sums:
+                self._projector.restore()
+                shift_to_sum(binding.param, binding.constraint.total)
         self._due = False
 
     @torch._disable_dynamo
@@ -219,6 +249,8 @@ class Stepping:
         if settled := [each for each in self._open if id(each.param) in moved and each.clamps]:
             self._settled.update(settled)
             self._sort()
+        if not held and all(id(each.param) in moved and each.sums for each in self._open):
+            self._sums, self._open = self._open, []
 
     def _hold_idle(self, optimizer: Any) -> set[Binding]:
         """See to the parameters that had no gradient, unless they are frozen or as they were last time."""
@@ -238,11 +270,13 @@ class Stepping:
         for group, taken in zip(groups, self._approach.steps_taken(groups), strict=True):
             within = group["deadline"].within
             in_force = taken >= within and (at_rest or within or group["moves"])
-            group["params"] = [param for param in group["params"] if in_force and id(param) in chosen]
-            held.update(chosen[id(param)] for param in group["params"])
-        states = {
-            each.param: (optimizer.state if each.native else self.memory.state).get(each.param, {})
-            for each in held
+            due = [param for param in group["params"] if in_force and id(param) in chosen]
+            held.update(chosen[id(param)] for param in due)
+            group["params"] = (
+                [p for p in group["params"] if p.requires_grad] if due and "held" in group else due
+            )
+        states = self.memory.state | {
+            each.param: optimizer.state.get(each.param, {}) for each in held if each.native
         }
         bring_inside(groups, states)
         return held

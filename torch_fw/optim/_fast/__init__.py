@@ -1,13 +1,14 @@
 """Whatever only makes a step quicker. Without it the results are the same, up to rounding."""
 
 from .._step.inner_loop import Subproblem
+from . import joint_ball
 from .box import box_iterate
 from .gpu import step_on_gpu
 from .kernel import require_kernel, step_in_place, step_loaded
 from .plane import PlaneLoop
 from .sparse import SparseIterate
 
-__all__ = ["quickened", "require_kernel", "step_in_place", "step_loaded", "step_on_gpu"]
+__all__ = ["joint_ball", "quickened", "require_kernel", "step_in_place", "step_loaded", "step_on_gpu"]
 
 
 def quickened(problem: Subproblem) -> Subproblem:

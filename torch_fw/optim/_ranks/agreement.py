@@ -58,7 +58,9 @@ def agree(groups: list[Group], process_group: Any, skipped: set[int], changed: s
 
 def _mark(group: Group) -> int:
     within = getattr(group.get("deadline"), "within", 0)
-    return 2 * (fingerprint(constraint_of(group)) + within) + group["centered"]
+    return (
+        4 * (fingerprint(constraint_of(group)) + within) + 2 * group.get("joint", False) + group["centered"]
+    )
 
 
 def fingerprint(constraint: Constraint | None) -> int:
@@ -83,7 +85,7 @@ def _essence(value: Any) -> Any:
         return list(map(_essence, value))
     if isinstance(value, Tensor) and not (value.is_meta or is_distributed(value)):
         return zlib.crc32(value.detach().to("cpu", torch.float32).contiguous().numpy().tobytes())
-    return f"{float(value):.6g}" if isinstance(value, Real) else None
+    return f"{float(value):.6g}" if isinstance(value, Real) else value if isinstance(value, str) else None
 
 
 def differs_elsewhere(groups: list[Group]) -> bool:

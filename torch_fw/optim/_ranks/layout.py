@@ -39,6 +39,17 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if is_distributed(tensor) else tensor
 
 
+def shared(tensor: Tensor, param: Any, like_it: bool = False) -> Tensor:
+    """Leave each rank that holds the parameter a share of a tensor that all of them have."""
+    if not is_distributed(param):
+        return tensor
+    from torch.distributed.tensor import DTensor, Replicate, Shard
+
+    mesh = param.device_mesh
+    replicas = DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim)
+    return replicas.redistribute(mesh, param.placements if like_it else [Shard(0)] * mesh.ndim)
+
+
 def holds_replicas(group: Any, mesh: Any) -> bool:
     """Tell whether the user's group lies across the mesh, and so adds an axis to it."""
     if group is None or mesh is None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...constraints.numerics import divide, lp_norm, peak, rows, spread, widest_dtype
 from .._ranks.layout import Ranks
 from .._ranks.owners import Call, on_whole
+from .joint import Joint
 from .packing import Pack
 from .settings import Settings, State
 
@@ -43,11 +44,11 @@ class Stack(NamedTuple):
 
 @dataclass
 class Bucket:
-    """Stacks that share their settings, dtype, device, sharding and step count."""
+    """Stacks that share their settings, dtype, device, sharding and step count. Or those of a joint rule."""
 
     settings: Settings
     repair: bool
-    ranks: Ranks | None
+    ranks: Ranks | Joint | None
     step: int  # the number of this step, from 1
     stacks: list[Stack]
 
@@ -55,6 +56,19 @@ class Bucket:
         self.constraint = self.stacks[0].constraint  # the others are of its kind
         self.params = [param for stack in self.stacks for param in stack.params]
         self.states = [state for stack in self.stacks for state in stack.states]
+        self.dtype = (self.settings.joint or self.params[0]).dtype
+
+    def held(self) -> list["Bucket"]:
+        """Return the parts that the stepping optimizer holds. A joint rule may span groups and optimizers."""
+        if not (held := self.settings.joint and self.settings.joint.held):
+            return [self]
+        ways: dict[tuple[bool, float], list[Stack]] = {}
+        for stack in (stack for stack in self.stacks if id(stack.params[0]) in held):
+            ways.setdefault(held[id(stack.params[0])], []).append(stack)
+        return [
+            replace(self, stacks=stacks, settings=self.settings._replace(maximize=maximize, penalty=penalty))
+            for (maximize, penalty), stacks in ways.items()
+        ]
 
     def part(self, indices: Sequence[int]) -> "Bucket":
         chosen = [self.stacks[index] for index in indices]
@@ -94,6 +108,8 @@ class Bucket:
             norms = self.norms(tensors[0])[:, None]
             factors = divide(function(self.constraint, norms), norms).nan_to_num_(math.nan)
             return [x * spread(each, x) for x, each in zip(tensors[0], self.by_stack(factors), strict=True)]
+        if isinstance(self.ranks, Joint):
+            return self.ranks.on_whole(self.constraint, function, *tensors)
         calls = [
             Call(partial(function, s.constraint), each, s.params[0].shape, s.owners) for s, each in given
         ]

@@ -31,6 +31,8 @@ def _obstacle(group: Group, settings: Settings, param: torch.Tensor, process_gro
     constraint, lr = constraint_of(group), group.get("lr")
     if settings.method == "paced":
         return "SpectralFW chooses its steps on the CPU"
+    if settings.joint:
+        return "the kernels take no joint rule"
     if constraint is not None and not as_stacked(constraint).limits:
         return f"only a box with numeric bounds can be, got {constraint!r}"
     if settings.correction:

@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensor
 from ...constraints.adapter import as_stacked
 from .._ranks.agreement import agree, differs_elsewhere
 from .._ranks.layout import local
-from ..options import Group, check_group, constraint_of, describe
+from ..options import Group, check_group, constraint_of, describe, describe_joint
 from . import feasibility
 from .capture import refusal, require_capturable
 from .load import load_weights
@@ -98,6 +98,7 @@ class Checker:
             task = Task(settings[index], constraint, params, [optimizer.state.get(p, {}) for p in params])
             outside: set[int] = set()
             if changed and (new := {id(param) for param in params} & changed):
+                new.update(map(id, params if task.settings.joint else ()))
                 check_group(group, index, optimizer.defaults)
                 self.diameters.clear()
                 _refresh_states(task, new, group, index)
@@ -133,8 +134,9 @@ class Checker:
         rules = [_rules(constraint_of(group), each) for group, each in zip(groups, settings, strict=True)]
         skipped, changed = set(), set()
         for group, rule in zip(groups, rules, strict=True):
+            joins = group.get("joint") and any(param.grad is not None for param in group["params"])
             for param in group["params"]:
-                if param.grad is None:
+                if param.grad is None and not (joins and param.requires_grad):
                     skipped.add(id(param))
                     continue
                 left, data = self._left.get(id(param)), local(param)
@@ -157,8 +159,9 @@ class Checker:
         complaints: dict[Any, str] = {}
         constraint = constraint_of(group)
         for place, param in enumerate(group["params"]):
-            if id(param) in far:
-                complaint = f"{describe(group, index, place)} lies outside {constraint!r}"
+            if id(param) in far and not (complaints and group.get("joint")):
+                what = describe_joint(group, index) if group.get("joint") else describe(group, index, place)
+                complaint = f"{what} lies outside {constraint!r}"
                 if group["infeasible"] == "raise":
                     raise ValueError(f"{complaint}; infeasible='repair' would move it inside")
                 left = self._left.get(id(param))
@@ -200,5 +203,5 @@ def _outside(task: Task, process_group: Any, scratch: Scratch) -> tuple[set[int]
                 x, _, stored, *_ = load_weights(bucket, scratch)
                 if found := feasibility.outside(bucket, x, x, x[0].dtype):
                     outside.update(map(id, found if task.settings.carries else ()))
-                    far.update(map(id, feasibility.outside(bucket, x, stored, bucket.params[0].dtype)))
+                    far.update(map(id, feasibility.outside(bucket, x, stored, bucket.dtype)))
     return outside | far, far

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
-from .._ranks.layout import local
+from .._ranks.layout import Ranks, local
 from .buckets import Bucket, Stack
 from .scratch import Scratch
 
@@ -30,12 +30,17 @@ class Tensors(NamedTuple):
 
 def load(bucket: Bucket, scratch: Scratch) -> Tensors:
     """Return the weights, the gradients and the running averages."""
+    return with_gradients(load_weights(bucket, scratch), bucket, scratch)
+
+
+def with_gradients(tensors: Tensors, bucket: Bucket, scratch: Scratch) -> Tensors:
     averaging = bucket.settings.averaging
     m, v = (buffers(bucket, name) if name else [] for name in (averaging.average, averaging.squares))
-    return load_weights(bucket, scratch)._replace(g=_gradients(bucket, scratch), m=m, v=v)
+    return tensors._replace(g=_gradients(bucket, scratch), m=m, v=v)
 
 
 def load_weights(bucket: Bucket, scratch: Scratch) -> Tensors:
+    scratch.keeps &= not bucket.settings.joint
     x = stored = stack_up(bucket, [local(param) for param in bucket.params], scratch)
     centers: list[Any] = [None] * len(x)
     if bucket.settings.centered:
@@ -126,22 +131,23 @@ def _is_view(stack: Stack, tensors: list[Tensor]) -> bool:
 
 def rounds(bucket: Bucket) -> bool:
     """Tell whether storing x rounds it."""
-    dtype = bucket.params[0].dtype
-    return bucket.settings.centered or dtype != working_dtype(dtype)
+    return bucket.settings.centered or bucket.dtype != working_dtype(bucket.dtype)
 
 
 def buffers(bucket: Bucket, name: str) -> list[Tensor]:
     return [local(state[name]) for state in bucket.states]
 
 
-def dense_gradient(param: Tensor, bucket: Bucket) -> Tensor:
-    grad: Any = bucket.ranks.align(param.grad) if bucket.ranks else param.grad
+def dense_gradient(param: Tensor) -> Tensor:
+    if param.grad is None:  # it moves with the others of a joint rule
+        return torch.zeros_like(local(param))
+    grad = ranks.align(param.grad) if (ranks := Ranks.of(param)) else param.grad
     return grad if grad.layout == torch.strided else grad.to_dense()
 
 
 def _gradients(bucket: Bucket, scratch: Scratch) -> list[Tensor]:
     settings, dtype = bucket.settings, working_dtype(bucket.params[0].dtype)
-    given = [dense_gradient(param, bucket) for param in bucket.params]
+    given = [dense_gradient(param) for param in bucket.params]
     written = settings.maximize or settings.penalty
     odd = [at for at, grad in enumerate(given) if written or grad.dtype != dtype or not grad.is_contiguous()]
     own = list(given)

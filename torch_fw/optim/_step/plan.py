@@ -12,6 +12,7 @@ from ...constraints.sizes import Sizes, unit_of
 from .._ranks.layout import Ranks, local
 from .._ranks.owners import deal
 from .buckets import Bucket, Stack
+from .joint import Joint
 from .packing import WIDTH, Pack, rows_for
 from .scratch import SMALL, Scratch
 from .settings import Settings, Task, step_count
@@ -40,7 +41,17 @@ class _Kind(NamedTuple):
 def plan(tasks: list[Task], process_group: Any, scratch: Scratch | None = None) -> Iterator[Bucket]:
     """Yield buckets that are small enough to take turns with the memory. With `scratch`, boxes are packed."""
     work: Counter[int] = Counter()
-    kinds = _sort(tasks, process_group)
+    for task in (task for task in tasks if task.settings.joint):
+        pairs = zip(task.params, task.states, strict=True)
+        if each_alone := [
+            Stack(task.constraint, [param], [state]) for param, state in pairs if param.numel()
+        ]:
+            bucket = Bucket(
+                task.settings, task.repair, Joint([s.params[0] for s in each_alone]), 0, each_alone
+            )
+            bucket.step = 1 + max((step_count(s) for part in bucket.held() for s in part.states), default=0)
+            yield bucket
+    kinds = _sort([task for task in tasks if not task.settings.joint], process_group)
     yield from _of_many_sizes(kinds, scratch or Scratch()) if len(kinds) >= _MANY_SIZES else ()
     for kind, stacks in kinds.items():
         members = [stack for stack in stacks.values() if stack.params[0].numel()]

@@ -21,6 +21,7 @@ class Scratch:
     def __init__(self) -> None:
         self._arenas: dict[torch.dtype, Tensor] = {}
         self._used: dict[torch.dtype, int] = {}
+        self.keeps = True  # False for the length of a `with` whose tensors would add up to a whole model
         self.constants: dict[Any, Any] = {}  # small tensors that each step would otherwise build again
         self.captured: list[Tensor] = []  # what a CUDA graph reads, for as long as it may be replayed
 
@@ -44,10 +45,11 @@ class Scratch:
         pass
 
     def __exit__(self, *_: object) -> None:
-        for dtype, used in self._used.items():
+        for dtype, used in self._used.items() if self.keeps else ():
             if dtype not in self._arenas or min(used, _MOST_KEPT) > self._arenas[dtype].shape[0]:
                 self._arenas.pop(dtype, None)
                 self._arenas[dtype] = torch.empty(min(used, _MOST_KEPT), dtype=dtype, device="cpu")
         self._used.clear()
+        self.keeps = True
         if len(self.constants) > 256:  # the sets keep changing, or the parameters that have gradients
             self.constants.clear()

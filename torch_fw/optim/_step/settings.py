@@ -45,6 +45,21 @@ class Averaging(NamedTuple):
         return bias, math.sqrt(1 - self.decay**t) if self.decay < 1 else 1.0
 
 
+class Together(NamedTuple):
+    """What a step knows of a group whose tensors are one vector."""
+
+    dtype: torch.dtype  # the coarsest of theirs
+    #: Under `constrain`, the `maximize` and `penalty` of those that the stepping optimizer holds, by id.
+    held: dict[int, tuple[bool, float]] | None
+
+    @staticmethod
+    def of(group: Group) -> Together | None:
+        if not (group.get("joint") and group["params"]):
+            return None
+        dtypes = {param.dtype for param in group["params"]}
+        return Together(max(dtypes, key=lambda dtype: torch.finfo(dtype).eps), group.get("held"))
+
+
 class Settings(NamedTuple):
     """A group's options for one step. Parameters with equal settings can step together."""
 
@@ -60,6 +75,7 @@ class Settings(NamedTuple):
     capturable: bool = False
     decay: float = 0.0  # the option `weight_decay`
     rate: Tensor | None = None  # the tensor lr of a capturable step, which the device reads itself
+    joint: Together | None = None
     # The rest differ only under `constrain`.
     penalty: float = 0.0  # this multiple of the weights counts towards the gradient
     carries: bool = True  # whether the state keeps what rounding the weights has lost
@@ -86,7 +102,9 @@ class Settings(NamedTuple):
         if not (0 <= lr < math.inf and 0 <= decay < math.inf and 0 <= averaging.beta < 1):
             for name in ("lr", "weight_decay", "momentum", "betas"):
                 check_option(name, group.get(name, (0, 0) if name == "betas" else 0))
-        flags = group["maximize"], group["centered"], group["fused"], capturable, decay, rate
+        joint = Together.of(group)
+        fused, capturable = group["fused"] and not joint, capturable and not joint
+        flags = group["maximize"], group["centered"], fused, capturable, decay, rate, joint
         return Settings(lr, max(0.0, 1 - lr * decay), averaging, method, cap, tol, *flags)
 
 

@@ -51,7 +51,8 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
             state[scalar] = torch.zeros((), dtype=dtype, device=param.device)
     if "center" not in state and settings.centered:
         state["center"] = param.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
-    residual = "residual" if settings.carries and (settings.centered or dtype != param.dtype) else None
+    rounded = settings.centered or dtype != (settings.joint or param).dtype
+    residual = "residual" if settings.carries and rounded else None
     offset = "to_hidden" if settings.hides else None
     for name in (settings.averaging.average, settings.averaging.squares, residual, offset):
         if name and name not in state:
