@@ -224,7 +224,7 @@ STRUCTURES = [
 ]
 #: Those that make a layer smaller.
 SMALLER = [fw.Sparse(0.7), fw.Sparse("2:4"), fw.LowRank(2), *map(fw.Quantized, (2, 3, 16))]
-SMALLER += [fw.Integers(3, 4), fw.Sparse("2:4") & fw.Integers(4, 4), fw.Sparse(0.5, block=(2, 2))]
+SMALLER += [fw.Sparse(0.5, block=(2, 2)), fw.Integers(3, 4), fw.Sparse("2:4") & fw.Integers(4, 4)]
 
 #: The sets in which an entry without a gradient may have to grow, since others' sum or place is fixed.
 FIXED_SUMS = {

@@ -14,13 +14,9 @@ pytestmark = pytest.mark.usefixtures("device")
 
 @pytest.mark.parametrize("each", [case.set for case in PROJECTED.values()] + STRUCTURES, ids=repr)
 def test_they_say_that_they_have_no_oracle(each):
-    assert not any(map(each.supports, ("lmo", "diameter", "usage")))
+    assert not any(map(each.supports, ("lmo", "diameter")))
     with pytest.raises(NotImplementedError, match="lmo"):
-        each.lmo(
-            torch.ones(4, 4)
-            if "Symm" in repr(each) or "Semi" in repr(each) or "Blocks" in repr(each)
-            else torch.ones(3, 4)
-        )
+        each.lmo(torch.ones((3, 4) if "tensor" in repr(each) else (4, 4)))
     with pytest.raises(ValueError, match="with an oracle"):
         fw.minimize(torch.sum, torch.ones(4, 4), each)
 
@@ -37,13 +33,13 @@ def test_increasing_is_isotonic_regression():
 @pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
 def test_a_structures_projection_is_a_member_and_little_else_is(structure, dtype):
     assert fw.parse_constraint(repr(structure)) == structure
-    for shape in [(4, 6), (12, 3), (4, 3, 2, 2)]:
+    for shape in [(3, 3), (4, 2, 2)] if structure == fw.Rotation() else [(4, 6), (12, 3), (4, 3, 2, 2)]:
         for scale in (0, 1e-30, 1, 1e30) if dtype != torch.float16 else (0, 1):
             member = structure.project((scale * torch.randn(shape)).to(dtype))
             assert structure.contains(member)
             assert not structure.contains(member * 1.05)
             assert not structure.contains(member * 0.95)
-    assert not structure.contains(torch.full((4, 6), math.nan))
+    assert not structure.contains(torch.full((4, 4), math.nan))
 
 
 def test_the_nearest_points_of_the_structures():

@@ -56,7 +56,7 @@ def prune_by_admm(x: Tensor, h: Tensor, project: Callable[[Tensor], Tensor]) -> 
         dual = guess * ~kept
         change = _in_blocks(matrices(guess - 2 * dual - start), h.shape[-1]) @ inverse
         guess = dual.add_(start).add_(change.transpose(1, 2).reshape(x.shape))
-    return guess.mul_(kept).div_(sizes)
+    return guess.sub_(start).div_(sizes).add_(x).mul_(kept)  # a member keeps its bits
 
 
 def round_in_turn(x: Tensor, h: Tensor, rounded: Callable[..., Tensor], *grid: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ._composite import Blocks, PerSlice, Transposed
 from ._gram import damped, gram_of, prune_by_admm
 from ._integers import SparseIntegers
+from ._structures import Sparse
 from .adapter import as_stacked
 from .numerics import show_non_finite
 
@@ -28,6 +29,8 @@ class Metric:
         leaf, a, _ = _unwrapped(self._set, torch.empty(1, *shape, device="meta"))
         takes = leaf.project_by_gram is not None and a.ndim > 2 and a.numel()
         self.shape = (len(a), a.shape[1], math.prod(a.shape[2:])) if takes else None
+        #: Whether steps of any length can move along the set, as they cannot from one level to the next.
+        self.slides = bool(takes) and isinstance(leaf, Sparse)
 
     def gram(self, gradient: Tensor, width: int) -> Tensor:
         return gram_of(_unwrapped(self._set, gradient.contiguous()[None])[1], width)

@@ -74,6 +74,20 @@ def test_each_weight_goes_its_own_way_and_one_that_is_pulled_keeps_no_metric():
     assert [int(each.count_nonzero()) for each in run(optimizer, 5, 5)[::2]] == [32, 32]
 
 
+@pytest.mark.usefixtures("either_ways")
+def test_a_pruned_layer_is_only_projected_until_a_step_is_long():
+    (model, optimizer), structure = tuned({"0.weight": fw.Sparse(0.5)}, 3), fw.Sparse(0.5)
+    run(optimizer, 3)
+    plain = torch.optim.AdamW(copy.deepcopy(model).parameters())
+    plain.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    assert torch.equal(run(optimizer, 1, 3)[0], structure.project(run(plain, 1, 3)[0]))
+    assert not optimizer.state_dict()["state"][0]["fw_to_hidden"].any()
+    optimizer.param_groups[0]["lr"] = 0.1
+    run(optimizer, 1, 4)
+    assert optimizer.state_dict()["state"][0]["fw_to_hidden"].any()
+    assert structure.contains(model[0].weight)
+
+
 def test_a_warm_up_only_delays_the_pull_and_a_falling_rate_does_not_end_it():
     optimizer, hidden = tuned({"0.weight": fw.Quantized(3)}, 30)[1], []
     for step, lr in enumerate([1e-5, 1e-5, 0.05, 1e-5, 0.0]):

@@ -128,6 +128,9 @@ def main(folder, rank, size):
     for name in rules.OPTIMIZERS:
         found["rules", name] = constrained_worker.with_rules(name, folder, mesh, rank, size)
     found["gain"] = constrained_worker.with_a_large_gain(lambda model: fully_shard(model, mesh=mesh))
+    found["joint"] = constrained_worker.with_joint_rules(
+        lambda model: fully_shard(model, mesh=mesh), rank, size
+    )
     found["disputes"] = constrained_worker.disputes(mesh, rank)
     for kind, fused in REPLICATED:
         found[kind, fused] = replicated(getattr(fw, kind), fused, folder, rank, size)

@@ -98,6 +98,12 @@ def test_rules_hold_as_in_one_process(found, size, name, way):
     assert_identical(ends[1:], ends[:1] * (size - 1))
 
 
+def test_joint_rules_on_shards_equal_one_process(found, size):
+    expected = constrained_worker.with_joint_rules()
+    for rank in found[size]:
+        assert_close(rank["joint"], expected)
+
+
 def test_a_large_gain_in_one_shard_gets_the_set_of_one_process(found, size):
     sets, expected = constrained_worker.with_a_large_gain()
     assert expected[2][0] > 13.9

@@ -69,6 +69,7 @@ class Approach:
         self._state, self._scratch, self._fitting = state, Scratch(), Fitting()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
+        self._hiding: set[int] = set()  # the id of the first parameter of each bucket that may hide something
         self.started: list[tuple[Bucket, Call]] = []
         self.idle: set[int] = set()  # the ids of the parameters that have never had a gradient
 
@@ -111,21 +112,39 @@ class Approach:
 
     def _start(self, bucket: Bucket, call: Call) -> None:
         tensors = load_weights(bucket, self._scratch)
-        offsets = self._offsets(bucket)
+        offsets, watched = (
+            self._offsets(bucket),
+            call.pulls and self._fitting.watches(bucket, call.left, call.within),
+        )
+        if self._hides_nothing(bucket, offsets):
+            self._fitting.observe(bucket, sizes := offsets[0].new_zeros(len(bucket.params)))
+            return self._fitting.note(bucket, tensors.x, sizes) if watched else None
         for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
-        if 0 <= call.left < WINDOW or (call.pulls and call.left > 0):
+        if watched or 0 <= call.left < WINDOW:
             self._fitting.observe(bucket, sizes := bucket.norms(offsets))
         if not call.pulls:
             return self._keep(bucket, offsets)
         torch._foreach_add_(tensors.x, offsets)
-        if call.left > 0:
+        if watched:
             self._fitting.note(bucket, tensors.x, sizes)
         if rounds(bucket):
             return self._store(bucket, tensors, tensors.x)
         store(bucket, tensors)
         torch._foreach_zero_(buffers(bucket, "to_hidden"))
+
+    def _hides_nothing(self, bucket: Bucket, offsets: list[Tensor]) -> bool:
+        """Tell whether a CPU can skip the hidden weights. Once it has found some, it looks no more."""
+        looks = (
+            tuned_for_cpu(offsets[0].device)
+            and not rounds(bucket)
+            and id(bucket.params[0]) not in self._hiding
+        )
+        if looks and not bucket.norms(offsets).any():
+            return True
+        self._hiding.add(id(bucket.params[0]))
+        return False
 
     def _tasks(self, groups: list[Group]) -> Iterator[Task]:
         """A parameter joins at its first gradient. One that is frozen stays as it is."""
@@ -175,7 +194,7 @@ class Approach:
                         store(bucket, tensors)
                     elif call.pulls:
                         self._hide(bucket, tensors, call)
-                    else:
+                    elif id(bucket.params[0]) in self._hiding:
                         _remember(bucket, tensors.x)
                 for part in bucket.held():  # those that have joined late catch up
                     behind = [call.step - step_count(state) for state in part.states]
@@ -186,7 +205,9 @@ class Approach:
         pull = 1 - (1 - bucket.constraint.pull * blend / math.sqrt(length)) ** call.pulls
         if rounds(bucket):
             torch._foreach_add_(tensors.x, self._offsets(bucket))
-        nearest = self._fitting.targets(bucket, tensors.x, call.left)
+        nearest = self._fitting.targets(bucket, tensors.x, call.left, call.step)
+        if nearest is tensors.x and not rounds(bucket):
+            return store(bucket, tensors)
         pairs = zip(tensors.x, nearest, strict=True)
         z = [torch.lerp(x, near, pull, out=self._scratch.take_like(x)) for x, near in pairs]
         torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))

@@ -1,7 +1,8 @@
 """Weights whose steps are too short to follow a pull, as in fine-tuning, train freely until step `within`.
 
-Then they take the member that is nearest in the metric of their last gradients. A weight is pulled from its
-first long step on, and from then on it hides something. So no state need say which way a weight goes.
+Then they take the member that is nearest in the metric of their last gradients. Sparse ones are only
+projected after that. A weight is pulled from its first long step on, and from then on it hides something.
+So no state need say which way a weight goes.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dty
 from ...constraints.precision import full_precision
 from .._ranks.layout import local, shared, spread_like, whole
 from .._step.buckets import Bucket
-from .._step.feasibility import retracted
+from .._step.feasibility import project, retracted
 from .._step.settings import State
 
 #: The metric comes from the gradients of so many steps.
@@ -36,14 +37,19 @@ class Fitting:
         """Start a step. Each bucket comes with the number of steps from this one to `within`."""
         shapes: dict[Tensor, Any] = {}
         for bucket, left in buckets:
-            for stack in bucket.stacks if bucket.settings.hides and left >= 0 else ():
+            for stack in bucket.stacks if bucket.settings.hides else ():
                 for param in stack.params:
                     if param not in self._metrics:
                         self._metrics[param] = Metric(stack.constraint, param.shape)
-                    if left < WINDOW and self._metrics[param].shape:
+                    if 0 <= left < WINDOW and self._metrics[param].shape:
                         shapes[param] = self._metrics[param].shape
         self._widths = dict(zip(shapes, widths(list(shapes.values())), strict=True))
         self._free, self._before = set(), {}
+
+    def watches(self, bucket: Bucket, left: int, within: int) -> bool:
+        """Tell whether the length of this step can decide which way a weight goes."""
+        slides = any(self._metrics[stack.params[0]].slides for stack in bucket.stacks)
+        return left > 0 or (left < 0 < within and slides)
 
     def observe(self, bucket: Bucket, sizes: Tensor) -> None:
         """Add the gradients of the free weights to their metrics. `sizes` are the norms of z − x."""
@@ -74,18 +80,26 @@ class Fitting:
         pulled = [(size != 0) | each for size, each in zip(bucket.by_stack(sizes), plain, strict=True)]
         self._before[id(bucket)] = torch.cat(pulled), _samples(zs)
 
-    def targets(self, bucket: Bucket, zs: list[Tensor], left: int) -> list[Tensor]:
-        """Return P(z), or z itself for a weight that stays free. At step `within`, first fit those."""
+    def targets(self, bucket: Bucket, zs: list[Tensor], left: int, step: int) -> list[Tensor]:
+        """Return P(z), or z for a weight that stays free. From step `within` on, put those in their set."""
         if left == 0:
             self._fit(bucket, zs)
         if (noted := self._before.pop(id(bucket), None)) is None:
             return bucket.on_whole(retracted, zs)
         lengths = bucket.norms(list(torch._foreach_sub(now := _samples(zs), noted[1])))
-        pulled = noted[0] | (lengths * left**0.5 > _REACH * bucket.norms(now))
+        pulled = noted[0] | (lengths * (left if left > 0 else step) ** 0.5 > _REACH * bucket.norms(now))
         if tuned_for_cpu(pulled.device) and pulled.all() == pulled.any():
-            return bucket.on_whole(retracted, zs) if pulled.all() else zs
-        triples = zip(bucket.by_stack(pulled), bucket.on_whole(retracted, zs), zs, strict=True)
-        return [torch.where(spread(each, z), near, z) for each, near, z in triples]
+            if pulled.all():
+                return bucket.on_whole(retracted, zs)
+            if left < 0:
+                project(bucket, zs)
+            return zs
+        triples = zip(bucket.by_stack(pulled), nearest := bucket.on_whole(retracted, zs), zs, strict=True)
+        if left > 0:
+            return [torch.where(spread(each, z), near, z) for each, near, z in triples]
+        for each, near, z in triples:
+            torch.where(spread(each, z), z, near, out=z)
+        return nearest
 
     def _fit(self, bucket: Bucket, zs: list[Tensor]) -> None:
         if self._free.isdisjoint(bucket.params):
