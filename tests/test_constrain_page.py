@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs" / "constrain.md").read_text(encoding="utf-8")
 TABLE = PAGE.partition("\n| You want |")[2].partition("\n\n")[0].splitlines()[2:]
 LINES = dict(re.fullmatch(r"\| (.+) \| `(.+)` \|", row).groups() for row in TABLE)
+ATTACK = LINES.pop(next(need for need in LINES if "attack" in need))
 norm, UP = np.linalg.norm, 1 + 1e-5
 
 
@@ -40,26 +41,40 @@ HOLDS = {
     "Clip all weights to a range": lambda w, b, *_: max(abs(w).max(), abs(b).max()) <= 0.1 * UP,
     "Unit-norm columns": lambda w, *_: near([norm(column) for column in w.T], 1),
     "Unit-norm rows or embeddings": lambda w, *_: near([norm(row) for row in w], 1),
-    "Max-norm: a limit on each row or filter": lambda w, *_: max(map(norm, w)) <= 0.5 * UP,
+    "Max-norm: a limit on each output's weights": lambda w, *_: max(map(norm, w)) <= 0.5 * UP,
+    "Keep the norm that a weight starts with": lambda w, b, w0, b0: near(norm(w), norm(w0)),
     "A limit on the whole tensor's norm": lambda w, *_: norm(w) <= 2 * UP,
     "An ℓ1 budget, as in the lasso": lambda w, *_: abs(w).sum() <= 5 * UP,
     "Mixture weights: none negative, and their sum is one": lambda w, b, *_: stochastic(b, 0),
+    "Weights that sum to zero": lambda w, *_: near(w.sum(), 0),
+    "Any linear rule, such as a cap on each sector": lambda w, b, *_: (
+        b.min() >= 0 and b[::2].sum() <= 0.1 * UP and b[1::2].sum() <= 0.2 * UP
+    ),
     "Rows that sum to one, as probabilities": lambda w, *_: stochastic(w, 1),
     "Columns that sum to one, as probabilities": lambda w, *_: stochastic(w, 0),
     "Doubly stochastic: a soft permutation": lambda w, *_: stochastic(w, 0, 1),
     "Orthogonal, or orthonormal rows or columns": lambda w, *_: near(w @ w.T, np.eye(8)),
-    "A 1-Lipschitz layer: spectral norm at most one": lambda w, *_: norm(w, 2) <= UP,
+    "A rotation": lambda w, *_: near(w @ w.T, np.eye(8)) and np.linalg.det(w) > 0,
+    "A 1-Lipschitz linear layer: spectral norm at most one": lambda w, *_: norm(w, 2) <= UP,
     "Symmetric": lambda w, *_: (w == w.T).all(),
+    "Skew-symmetric": lambda w, *_: (w == -w.T).all(),
     "Positive semidefinite": lambda w, *_: eigenvalues_from(w, 0),
     "Positive definite, as a covariance": lambda w, *_: eigenvalues_from(w, 0.01),
+    "A correlation matrix": lambda w, *_: eigenvalues_from(w, 0) and near(np.diag(w), 1),
     "Triangular": lambda w, *_: not np.triu(w, 1).any(),
     "A zero diagonal": lambda w, *_: not np.diag(w).any(),
     "Keep pruned weights at zero": lambda w, b, w0, b0: ((w == 0) == (w0 == 0)).all(),
     "Monotone: sorted thresholds or knots": lambda w, b, *_: list(b) == sorted(b),
-    "Stay near the pretrained weights": lambda w, b, w0, b0: max(norm(w - w0), norm(b - b0)) <= 0.1 * UP,
+    "Stay within 0.1 of the pretrained model": lambda w, b, w0, b0: (
+        math.hypot(norm(w - w0), norm(b - b0)) <= 0.1 * UP
+    ),
+    "90% zeros in all, wherever they cost least": lambda w, *_: (w == 0).mean() >= 0.9,
+    "Half of the filters or rows zero": lambda w, b, *_: np.c_[w, b].any(1).sum() == 4,
+    "Half of the 2 × 4 blocks zero": lambda w, *_: w.reshape(4, 2, 2, 4).any((1, 3)).sum() == 4,
     "Let no weight change by more than 0.01": lambda w, b, w0, b0: (
         max(abs(w - w0).max(), abs(b - b0).max()) <= 0.01 * UP
     ),
+    "A plain tensor": lambda w, b, *_: near(b.sum(), 1),
     "Two rules at once": lambda w, *_: w.min() >= 0 and norm(w) <= UP,
 }
 
@@ -72,7 +87,7 @@ def trained(line):
     inputs = torch.randn(64, 8)
     targets = inputs @ torch.randn(8, 8) + torch.randn(8)
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.05)
-    exec(line, {"fw": fw, "math": math, "torch": torch, "model": model, "optimizer": optimizer})
+    exec(line, {"fw": fw, "math": math, "torch": torch, "nn": nn, "model": model, "optimizer": optimizer})
 
     def values():
         return [param.detach().double().numpy() for param in model.parameters()]
@@ -89,7 +104,7 @@ def trained(line):
 
 def test_every_line_has_a_check():
     assert list(LINES) == list(HOLDS)
-    assert len(LINES) == len(TABLE)
+    assert len(LINES) + 1 == len(TABLE)
 
 
 @pytest.mark.filterwarnings("ignore:.*lies outside")
@@ -99,6 +114,17 @@ def test_a_line_gives_its_property_after_every_step(need):
     assert all(HOLDS[need](*each) for each in seen)
     assert losses[-1] <= losses[1]
     assert not HOLDS[need](*trained("")[1][-1])
+
+
+def test_the_attack_on_a_linear_score_ends_at_its_closed_form():
+    image, weight, change = torch.rand(500), torch.randn(500), torch.zeros(500, requires_grad=True)
+    optimizer = torch.optim.Adam([change], 0.01, maximize=True)
+    exec(ATTACK, {"fw": fw, "optimizer": optimizer, "change": change, "image": image})
+    for _ in range(5):
+        optimizer.zero_grad()
+        (weight @ (image + change)).backward()
+        optimizer.step()
+    torch.testing.assert_close(image + change, (image + weight.sign() * 8 / 255).clamp(0, 1))
 
 
 @pytest.fixture

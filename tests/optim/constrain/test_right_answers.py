@@ -31,7 +31,7 @@ def pytest_generate_tests(metafunc):
 def test_every_set_ends_within_two_percent_of_the_optimum(pair):
     case, name = WITH_A_PROJECTION[pair[0]], pair[1]
     problem = Problem.of(case.shapes[0])
-    slow = name == "Muon" or pair[0] == "weighted"  # its optimum is at the end of a long, flat edge
+    slow = name == "Muon" or pair[0] in ("weighted", "sum", "output_sums")  # these leave long, flat valleys
     loss, x = problem.constrained(case.set, name, 500 if slow else 250)
     assert case.set.contains(x)
     assert 1 - 1e-4 <= loss / problem.least(case.define) <= 1.02
