@@ -84,13 +84,7 @@ class _File:
 
 
 def _decoded(path: Path) -> str:
-    try:
-        text = read_text(path)
-    except ValueError:
-        # All that matters is ASCII, so a legacy code page can differ from Latin-1 only in comments.
-        text = path.read_text(encoding="latin-1")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file: it holds NUL bytes, as an archive would")
+    text = read_text(path, "latin_1")  # all that matters is ASCII, so any code page will do for the comments
     return text.replace("\u2212", "-").replace("\ufeff", "")
 
 

@@ -2,14 +2,15 @@ import pytest
 
 from torch_fw.cli import main
 from torch_fw.recipes.config import Config, flatten, load_config
-from torch_fw.recipes.config.keys import MEANINGS, without_effect
+from torch_fw.recipes.config.keys import without_effect
 from torch_fw.recipes.config.loading import shipped_recipes
+from torch_fw.recipes.config.schema import KEYS
 
 
 def test_keys_prints_every_key_with_its_value_and_meaning(says):
-    assert MEANINGS.keys() == flatten(Config()).keys()
+    assert KEYS.keys() == flatten(Config()).keys()
     read, unread = says("keys", "text_gpt", "model.layers=7").split("Not read by this run:")
-    assert ["model.layers=7", *MEANINGS["model.layers"].split()] in [
+    assert ["model.layers=7", *KEYS["model.layers"]["meaning"].split()] in [
         line.split() for line in read.splitlines()
     ]
     assert "\nmodel.channels=[32, 64]" in unread

@@ -14,7 +14,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ...text_files import read_prose
+from ...text_files import read_text
 from . import _yaml
 from .schema import OPEN, Config, RuleConfig, nearest, optimizer_name
 
@@ -41,7 +41,9 @@ def recipe_path(recipe: str | Path) -> Path:
 def load_config(recipe: str | Path, overrides: Sequence[str] = ()) -> Config:
     """Return the checked config, or raise `ValueError` naming the key and the value."""
     path = recipe_path(recipe)
-    values = _yaml.parse(read_prose(path, limit=_LARGEST_FILE), path)
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is too large: over {_LARGEST_FILE:,} bytes")
+    values = _yaml.parse(read_text(path), path)
     if not isinstance(values, dict):
         raise ValueError(f"{path} must hold 'key: value' lines, got {values!r:.60}")
     values = _overridden(values, overrides)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...text_files import NotText, read_prose
+from ...text_files import NotText, read_text
 from ..config.schema import DataConfig
 from ..storage import digest
 from .files import files_below, some_of
@@ -79,11 +79,11 @@ def _read(root: Path, encoding: str | None) -> str:
     if not root.exists():
         raise ValueError(f"data.root: {str(root)!r} does not exist")
     if not root.is_dir():
-        return read_prose(root, encoding, advice="set data.encoding")
+        return read_text(root, encoding, advice="set data.encoding")
     texts, others = [], []
     for name in files_below(root):
         try:
-            texts.append(read_prose(root / name, encoding, advice="set data.encoding"))
+            texts.append(read_text(root / name, encoding, advice="set data.encoding"))
         except NotText:
             others.append(name)
     if not any(texts):

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...text_files import read_prose
+from ...text_files import read_text
 from ..data.files import files_below, some_of
 from ..data.images import decode, only_images
 from .loading import Trained
@@ -75,7 +75,7 @@ def _pixels(trained: Trained, file: str) -> Tensor:
 def read_prompt(trained: Trained, word: str) -> str:
     """Return the text of the file `word`, or else the word itself, unless it looks like a file's name."""
     if os.path.exists(word):
-        return read_prose(Path(word), trained.config.data.encoding)
+        return read_text(Path(word), trained.config.data.encoding)
     if re.fullmatch(r"\S*(/\S*|\.[A-Za-z]+)", word):
         raise ValueError(f"the file {word} does not exist; use --prompt to continue these very characters")
     return word
