@@ -3,6 +3,8 @@
 To pin a release, unpack its `git archive`, install that, and run this file:
 
     python tests/released/surface.py > tests/fixtures/api_COMMIT.json
+
+Then delete the members that the user docs do not show.
 """
 
 import argparse
@@ -10,7 +12,6 @@ import dataclasses
 import importlib
 import inspect
 import json
-import pkgutil
 import re
 from inspect import Parameter
 from pathlib import Path
@@ -20,10 +21,12 @@ from torch_fw import cli
 from torch_fw.recipes import config
 from torch_fw.recipes.config import schema
 
-#: What the docs and the benchmarks call, in modules that have no `__all__`.
+#: What the docs import from the recipes. All other names are at the top level.
 ENTRY_POINTS = {
-    "torch_fw.cli": ["main"],
-    "torch_fw.recipes.config": ["load_config", "to_yaml", "flatten", "recipe_path"],
+    "torch_fw.recipes": ["load_model"],
+    "torch_fw.recipes.config": ["load_config"],
+    "torch_fw.recipes.data": ["load_data"],
+    "torch_fw.recipes.models": ["build_model", "GPT"],
 }
 #: Stands for a default that has no stable text, such as a sentinel. Any default may replace it.
 OPAQUE = "an object"
@@ -33,12 +36,11 @@ PROTOCOLS = {"__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 def describe():
     """Return a flat dict. A value is a signature as a list, a dict of settings, or None for a bare name."""
     found = {}
-    for module, names in exports().items():
+    for module, names in ({"torch_fw": torch_fw.__all__} | ENTRY_POINTS).items():
         for name in names:
             thing = getattr(importlib.import_module(module), name)
             found[f"{module}.{name}"] = signature(thing)
-            # The top level repeats its folders' classes.
-            if inspect.isclass(thing) and module != "torch_fw":
+            if inspect.isclass(thing) and module == "torch_fw":
                 found |= {f"{module}.{name}.{key}": value for key, value in members(thing).items()}
     found |= flags(cli._parser(), "torch-fw")
     found |= {f"key {key}": {"default": value} for key, value in config.flatten(schema.Config()).items()}
@@ -48,13 +50,6 @@ def describe():
     found |= {f"optimizer.name={name}": None for name in schema.OPTIMIZERS}
     recipes = Path(importlib.import_module("torch_fw.configs").__file__).parent.glob("*.yaml")
     return found | {f"recipe {path.stem}": None for path in sorted(recipes)}
-
-
-def exports():
-    names = [each.name for each in pkgutil.walk_packages(torch_fw.__path__, "torch_fw.")]
-    modules = [importlib.import_module(name) for name in ["torch_fw", *names] if "._" not in name]
-    listed = {module.__name__: getattr(module, "__all__", []) for module in modules}
-    return listed | {name: [*listed.get(name, []), *more] for name, more in ENTRY_POINTS.items()}
 
 
 def members(kind):

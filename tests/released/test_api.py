@@ -1,4 +1,4 @@
-"""Every name, member, signature, flag and key of each release is still there. Additions are welcome."""
+"""Every name, member, signature, flag and key that a release documents is still there."""
 
 import json
 from pathlib import Path
@@ -11,8 +11,7 @@ PINS = sorted((Path(__file__).parents[1] / "fixtures").glob("api_*.json"))
 #: Differences that are meant, as `breaks` names them, each with its reason.
 CHANGED = {
     # The default is now "auto". It differs only on a `Box`, where the inner loop ended far from the optimum.
-    f"torch_fw.{folder}{kind}(subproblem)"
-    for folder in ("", "optim.")
+    f"torch_fw.{kind}(subproblem)"
     for kind in ("DCFW", "AdamFW", "AdagradFW")
 }
 
