@@ -38,6 +38,9 @@ class Task:
     clip_norm = None
     reference_method = None  # a method that is the reference at every setting, and so need not be timed
 
+    def given_steps(self, method):
+        """Return a number of steps that needs no timing, if there is one."""
+
 
 @dataclass
 class Side:
@@ -116,6 +119,7 @@ class Run:
         words = [
             method.__name__,
             *(f"{key}={value}" for key, value in sorted(setting.items())),
+            *([f"code={method.code}"] if hasattr(method, "code") else []),
             f"seed={seed}",
         ]
         self.name = ",".join(words)
@@ -130,7 +134,11 @@ class Run:
     def _steps(self):
         """Later seeds take as many steps as the first did, so they may run on another machine."""
         first = Run(self.task, self.method, self.setting, 0).measures
-        return first.get("steps") or affordable_steps(self.task, self.method, self.setting)
+        return (
+            first.get("steps")
+            or self.task.given_steps(self.method)
+            or affordable_steps(self.task, self.method, self.setting)
+        )
 
     def model(self):
         if self._model is None:

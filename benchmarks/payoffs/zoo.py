@@ -9,6 +9,7 @@ It needs `pip install transformers timm peft scikit-learn`, and downloads six pr
 import argparse
 import math
 from statistics import mean
+from types import SimpleNamespace
 
 import zoo_methods as methods
 import zoo_tasks as tasks
@@ -20,14 +21,17 @@ HEADER = [
     "Task",
     "Seeds",
     "Defaults",
+    "Version 0.2",
+    "Change",
     "Muon",
     "So we are",
-    "Best of three rates",
     "AdamW",
     "Steps, ours / Muon's",
     "Muon's setting",
     "AdamW's",
 ]
+#: Its recorded runs give the number of steps that fit Muon's time.
+RELEASED = SimpleNamespace(__name__="spectral_fw", code="4d97b0e")
 NOISE = 0.002  # a search does not follow a smaller gain
 
 
@@ -40,16 +44,14 @@ class Runs:
 
     def __init__(self, kind, options):
         self.task = methods.against_muon(kind, options)
-        self.trained, self.seeds, self.rates = (
-            options.only * bool(options.names),
-            options.seeds,
-            not options.no_rates,
-        )
+        self.trained, self.seeds = options.only * bool(options.names), options.seeds
+        released = Run(self.task, RELEASED, {}, 0).measures.get("steps")
+        self.task.given_steps = lambda method: method is methods.spectral_fw and released
 
     def loss(self, method, setting, split, seed=0):
         run = Run(self.task, method, setting, seed)
         if not run.peek(losses):
-            if method.__name__ not in self.trained:
+            if method is RELEASED or method.__name__ not in self.trained:
                 return math.nan
             run.measure(losses)
             print(f"{self.task.name}: {run.name}: {run.measures}", flush=True)
@@ -64,16 +66,6 @@ class Runs:
             factors = {"lr": (2, 0.5), "adamw_lr": (2.5, 0.4), "decay": (4,)}
         return search(start, lambda setting: -self.loss(method, setting, "validation"), factors, noise=NOISE)
 
-    def three_rates(self):
-        """Try the default and half of it, then a quarter if that was better, and otherwise twice it."""
-
-        def loss(setting):
-            return self.loss(methods.spectral_fw, setting, "validation")
-
-        tried = [{}, {"lr": 0.01}]
-        tried.append({"lr": 0.005 if loss(tried[1]) < loss(tried[0]) else 0.04})
-        return min(tried, key=loss)
-
     def tests(self, method, setting):
         """Return the test loss of each seed that has been run, or NaN if none has."""
         found = [self.loss(method, setting, "test", seed) for seed in range(self.seeds)]
@@ -82,19 +74,19 @@ class Runs:
     def row(self):
         """Tune on the first seed. Ours and Muon show their mean over the seeds that they all have."""
         muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
-        rate = self.three_rates() if self.rates else {}
-        sides = [(methods.spectral_fw, {}), (methods.muon, muon), (methods.spectral_fw, rate)]
+        sides = [(methods.spectral_fw, {}), (RELEASED, {}), (methods.muon, muon)]
         tests = [self.tests(*side) for side in sides]
         seeds = min(map(len, tests))
-        ours, theirs, best = (mean(each[:seeds]) for each in tests)
-        steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides[:2])
+        ours, before, theirs = (mean(each[:seeds]) for each in tests)
+        steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides[::2])
         return [
             self.task.name,
             str(seeds),
             f"{ours:.3f}",
+            f"{before:.3f}",
+            f"{(ours - before) / abs(before):+.1%}",
             f"{theirs:.3f}",
             self.verdict(ours - theirs, theirs),
-            f"{best:.3f} at {rate.get('lr', 0.02)}, {self.verdict(best - theirs, theirs)}",
             f"{self.loss(methods.tuned_adamw, adamw, 'test'):.3f}",
             " / ".join(f"{each:,}" for each in steps),
             *(", ".join(f"{value:g}" for value in each.values()) for each in (muon, adamw)),
@@ -111,7 +103,6 @@ def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=METHODS, default=METHODS, help="train only these")
     parser.add_argument("--seeds", type=int, default=3, help="of SpectralFW and of tuned Muon")
-    parser.add_argument("--no-rates", action="store_true", help="try no other rates for SpectralFW")
     options = parse_study(parser, words, __file__, "task", TASKS)
     rows = [Runs(TASKS[name], options).row() for name in options.names or TASKS]
     print(*(f"| {' | '.join(row)} |" for row in [HEADER, ["---"] * len(HEADER), *rows]), sep="\n")

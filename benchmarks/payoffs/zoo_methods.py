@@ -1,7 +1,10 @@
 """The three optimizers of the zoo. The rivals do not decay gains and biases."""
 
+import ast
 import functools
 import time
+import zlib
+from pathlib import Path
 
 import torch
 from harness import Training
@@ -72,3 +75,26 @@ def tuned_adamw(task, **setting):
 def spectral_fw(task, **options):
     model = task.model()
     return Training(model, [fw.SpectralFW(model, **options)])
+
+
+def checksum(root, patterns):
+    """Return a name for the code of these files, which their comments and docstrings do not change."""
+    trees = [ast.parse(path.read_bytes()) for each in patterns for path in sorted(root.glob(each))]
+    for node in (node for tree in trees for node in ast.walk(tree)):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value.value = None
+    return f"{zlib.crc32(''.join(map(ast.unparse, trees)).encode()):08x}"
+
+
+#: A run is recorded under this, so after a change to the step it reads as not run.
+spectral_fw.code = checksum(
+    Path(fw.__file__).parent,
+    [
+        "layers/*.py",
+        "constraints/_polar.py",
+        "optim/_roles/*.py",
+        "optim/_spectral.py",
+        "optim/_stochastic.py",
+        "optim/_step/average.py",
+    ],
+)

@@ -78,7 +78,7 @@ def test_a_set_with_no_string_form_stays_the_live_one(constraint):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["param_groups"][2].update(format=2), "format 2, newer than 1: upgrade"),
+        (lambda state: state["param_groups"][2].update(format=3), "format 3, newer than 2: upgrade"),
         (lambda state: state["param_groups"][2].update(constraint="Cube(1)"), "unknown set 'Cube'"),
         (lambda state: state["param_groups"][2].update(lr=-1), "got -1"),
         (lambda state: state["param_groups"].pop(), "has 2 groups"),

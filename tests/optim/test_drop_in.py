@@ -116,7 +116,8 @@ def test_autocast_scaler_clipping_and_accumulation(kind, fused, device):
 @pytest.mark.parametrize("centered", [False, True])
 def test_small_steps_add_up_in_half_precision_and_stay_inside(kind, fused, dtype, centered):
     params = [nn.Parameter(torch.full((3,), 0.5, dtype=each)) for each in (dtype, torch.float32)]
-    optimizer = kind(params, lr=1e-4, constraint=BALL, centered=centered, fused=fused)
+    options = {"pace": 0.5} if kind is fw.SpectralFW else {}
+    optimizer = kind(params, lr=1e-4, constraint=BALL, centered=centered, fused=fused, **options)
     for param in params:
         param.grad = torch.full_like(param, -1)
     for _ in range(200):

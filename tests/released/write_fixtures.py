@@ -87,6 +87,16 @@ def run_distributed_checkpoint(path):
     shutil.move("saved", path)
 
 
+def run_spectral_checkpoints(path):
+    """Keep those of the runs in `spectral_state_dicts` and `uneven_state_dicts`."""
+    usual = network()
+    for name, given in {"module": (usual, SPECTRAL["module"](usual), None), "plain": uneven("plain")}.items():
+        model, optimizer, scheduler = given
+        advance(optimizer, model, 0, 5, scheduler)
+        dcp.save(get_state_dict(model, optimizer)[1], checkpoint_id=Path("spectral", name))
+    shutil.move("spectral", path)
+
+
 def run_folder(path, recipe, *overrides):
     """Keep a run of two epochs, and the summaries after those and after a third."""
     summaries = []
@@ -124,7 +134,8 @@ if __name__ == "__main__":
     if hasattr(fw, "SpectralFW"):
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers, run_text_gpt]
     if hasattr(fw, "constrain"):
-        writers = [constrained, run_distributed_checkpoint]
+        writers = [constrained, run_distributed_checkpoint, run_spectral_checkpoints]
+        writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:

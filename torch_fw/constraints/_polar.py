@@ -44,10 +44,10 @@ def _schedule(count: int | None, tol: float, margin: float) -> tuple[Step, ...]:
     return tuple(steps)
 
 
-def _prefers_bfloat16(x: Tensor, balanced: bool) -> bool:
-    """Near square it pays from half that side. The plain answer forgoes that, as stored runs used it."""
+def _prefers_bfloat16(x: Tensor) -> bool:
+    """Near square it pays from half that side."""
     short, long = sorted(x.shape[1:])
-    least = _BFLOAT16_SIDE // 2 if balanced and long <= 4 * short else _BFLOAT16_SIDE
+    least = _BFLOAT16_SIDE // 2 if long <= 4 * short else _BFLOAT16_SIDE
     large = not x.is_cpu or short >= least
     return x.dtype == torch.float32 and large and bfloat16_is_quick(x.device)
 
@@ -107,7 +107,7 @@ def polar_factor(
     `balanced` first evens out the rows and columns, and in the end takes σ − 0.37·σ³ off each singular value
     of the answer, for the σ ≤ 1 that it came from. The steps reach 0.7, so every direction still descends.
     """
-    low = count is not None and _prefers_bfloat16(direction, balanced)
+    low = count is not None and _prefers_bfloat16(direction)
     x = normalized(direction, torch.bfloat16 if low else None)
     if balanced:
         _balance(x)

@@ -6,6 +6,7 @@ only makes those quicker, `_ranks` matters only with several processes, and `_ro
 
 import sys
 
+from . import _migration
 from ._adaptive import AdagradFW, AdamFW
 from ._constrain import Handle, constrain, project
 from ._dcfw import DCFW
@@ -16,6 +17,7 @@ from ._spectral import SpectralFW
 from ._stochastic import StochasticFW
 
 sys.modules[f"{__name__}._sliding"] = sys.modules[__name__]  # where released pickles look for three of these
+sys.modules[f"{__name__}._roles.hints"] = _migration
 
 __all__ = [
     "DCFW",

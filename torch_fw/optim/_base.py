@@ -20,7 +20,7 @@ from ._step.load import Tensors, load, store
 from ._step.move import Record, move
 from ._step.plan import plan
 from ._step.scratch import Scratch
-from ._step.settings import Settings, State, Task
+from ._step.settings import Settings, Task
 from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
 
 
@@ -106,14 +106,6 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     def _prepare(self, new: set[int]) -> bool:
         _state_dict.drop_strays(self)
         return False
-
-    def _stored(self, group: Group, states: dict[Any, State]) -> Group:
-        """Return a group as a state dict holds it, but for its set."""
-        return group
-
-    def _restored(self, group: Group, live: Group, states: dict[Any, State]) -> Group:
-        """Undo `_stored`."""
-        return group
 
     @cached_property
     def _memory(self) -> _Memory:

@@ -13,6 +13,7 @@ from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
 from ._constrain import attached, readers_of
 from ._ranks.layout import whole
+from ._roles.groups import unit_of
 from ._step.joint import joint_usage
 from ._step.settings import State
 from ._step.state import has_center
@@ -46,6 +47,8 @@ class ParameterReport:
     role: str | None = None
     #: For a structure, or with `within`, how far the nearest member is, as a share of the weights' norm.
     distance: float | None = None
+    #: For `SpectralFW`, a step's length at the present lr and a trust of 1, over the weights' norm.
+    step: float | None = None
 
 
 class Report(tuple[ParameterReport, ...]):
@@ -59,7 +62,11 @@ class Report(tuple[ParameterReport, ...]):
             "rank": "d",
             "gap": ".3g",
             "inner_steps": "d",
-        } | ({"distance": ".2%"} if any(row.distance is not None for row in self) else {})
+        } | {
+            name: ".2%"
+            for name in ("distance", "step")
+            if any(getattr(row, name) is not None for row in self)
+        }
         table = [["name", "shape", "role", "set", *(name.replace("sparsity", "small") for name in formats)]]
         for row in self:
             figures = [(getattr(row, name), form) for name, form in formats.items()]
@@ -133,7 +140,7 @@ def _row(
     distance = None
     if constraint and _approaches(group):
         distance = _distance(x, constraint, x.dtype if group["centered"] else param.dtype)
-    figures = usage, sparsity, rank, gap, steps, zeros, role, distance
+    figures = usage, sparsity, rank, gap, steps, zeros, role, distance, _step(param, group, state)
     return ParameterReport(name, tuple(x.shape), constraint, *figures)
 
 
@@ -159,6 +166,13 @@ def _joint_row(
     return ParameterReport(
         name, (size,), constraint, usage, small, None, first.gap, first.inner_steps, zeros, None, distance
     )
+
+
+def _step(param: Tensor, group: Group, state: State) -> float | None:
+    if not state.get("pace"):
+        return None
+    length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
+    return float(length / whole(param).to(working_dtype(param.dtype)).norm())
 
 
 def _seen(param: Tensor, group: Group, state: State) -> Tensor:

@@ -22,7 +22,7 @@ from ..layers import Weight, is_layer, read_weights
 from ._ranks.layout import whole
 from ._step.joint import joint_usage
 from ._step.warning import warn
-from .options import Group, check_joint, joint_name
+from .options import REQUIRED, Group, check_joint, joint_name
 
 #: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.
 _TINY = 5e-4
@@ -276,32 +276,27 @@ def parameter_groups(model: Any, rules: Rules) -> list[Group]:
     return [*groups, _named(left)] if left else groups
 
 
-def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[tuple[Group, Tensor | None]]:
-    """Yield groups for what `parameter_groups` leaves out, each with a trainable parameter of the same rule.
+def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[Group]:
+    """Yield groups for what `parameter_groups` leaves out.
 
     A frozen parameter that does not suit its rule's set goes with those that no rule matches.
     """
     matched, left = match_rules(model, rules, frozen=True)
-    left += [member for rule, taken in matched if rule.joint for member in taken]
-    for rule, taken in [*(each for each in matched if not each[0].joint), (None, left)]:
-        sibling = next((param for _, param in taken if param.requires_grad), None)
-        frozen = [each for each in taken if each[1].is_floating_point() and not each[1].requires_grad]
-        if lazy := [name for name, param in frozen if is_lazy(param)]:
-            warn(
-                f"frozen parameters with no shape yet will not train once thawed: {', '.join(lazy)}; "
-                "run the model once before building the optimizer"
-            )
-        frozen = [each for each in frozen if not is_lazy(each[1])]
-        if rule is None:
-            yield from [(_named(frozen), sibling)] * bool(frozen)
-            continue
-        for member in frozen:
-            try:
-                constraint = rule.constraint_for([member])
-            except ValueError:
-                left.append(member)
-            else:
-                yield {**_named([member]), **rule.options, "constraint": constraint}, sibling
+    for rule, member in ((rule, member) for rule, taken in matched for member in taken if _is_frozen(member)):
+        try:
+            constraint: Any = rule.constraint_for([member])
+        except ValueError:
+            constraint = REQUIRED
+        if constraint is REQUIRED or rule.joint:
+            left.append(member)
+        else:
+            yield {**_named([member]), **rule.options, "constraint": constraint}
+    if frozen := list(filter(_is_frozen, left)):
+        yield _named(frozen)
+
+
+def _is_frozen(member: tuple[str, Tensor]) -> bool:
+    return member[1].is_floating_point() and not member[1].requires_grad
 
 
 def _named(members: Named) -> Group:

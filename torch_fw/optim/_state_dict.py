@@ -21,7 +21,7 @@ from .options import FORMAT, Group, check_group, constraint_of, describe, plain
 LIVE = "<live>"
 #: Options that a group holds only when they are on. A distributed checkpoint must have every key of the
 #: optimizer that loads it, and those from before these options have none.
-OPTIONAL = {"weight_decay": 0.0, "nesterov": False, "capturable": False}
+OPTIONAL = {"weight_decay": 0.0, "nesterov": False, "capturable": False, "pace": None}
 
 # ZeroRedundancyOptimizer saves its groups as they are, sets included. Ours are plain records.
 torch.serialization.add_safe_globals(list(catalogue().values()))
@@ -68,7 +68,7 @@ def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
     for group in saved["param_groups"]:
         constraint = constraint_of(group)
         text = None if constraint is None else to_text(constraint) or LIVE
-        groups.append({**plain(optimizer._stored(group, saved["state"])), "constraint": text})
+        groups.append({**plain(group), "constraint": text, "format": FORMAT})
     return {**saved, "param_groups": groups}
 
 
@@ -87,7 +87,7 @@ class Loader:
             raise ValueError(f"the state dict has {counts}")
         groups, states, others = [], dict(saved["state"]), dict(saved["state"])
         for index, live in enumerate(optimizer.param_groups):
-            group = _decode_group(saved["param_groups"][index], index, optimizer, states)
+            group = _decode_group(saved["param_groups"][index], index, optimizer)
             for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
                 name, state = describe(live, index, place), states.get(key, {})
                 if group["centered"]:
@@ -115,14 +115,13 @@ class Loader:
         optimizer.state.update(self._state)
 
 
-def _decode_group(group: Group, index: int, optimizer: Any, states: dict[Any, State]) -> Group:
+def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
     live, version = optimizer.param_groups[index], group.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise ValueError(f"the state dict has format {version}, newer than {FORMAT}: upgrade torch_fw")
     wanted = {*optimizer.defaults, "constraint", "params"} - {"differentiable", *OPTIONAL}
     if missing := sorted(wanted - group.keys()):
         raise ValueError(f"the state dict is not from {type(optimizer).__name__}: it lacks {missing}")
-    group = optimizer._restored(group, live, states)
     if len(group["params"]) != len(live["params"]):
         counts = f"{len(group['params'])} parameters, the optimizer's {len(live['params'])}"
         raise ValueError(f"group {index} of the state dict has {counts}")

@@ -17,8 +17,8 @@ from ..constraints.adapter import as_stacked
 
 Group = dict[str, Any]
 
-#: The layout of state dicts. Raise it, and migrate in `_state_dict.decode`, whenever that changes.
-FORMAT = 1
+#: The layout of state dicts. Raise it, and migrate in `_migration`, whenever that changes.
+FORMAT = 2
 
 #: The default of `constraint`. It is text, so that tools which write a signature to a config can.
 REQUIRED = "required"
@@ -42,6 +42,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "eps": _FINITE,
     "weight_decay": _FINITE,
     "radius": (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None"),
+    "pace": (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None"),
     "nesterov": _one_of(False, True),
     "momentum": (lambda value: _number(value, 1), "in [0, 1)"),
     "betas": (
@@ -61,7 +62,10 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "fused": _one_of(False, True),
     "centered": _one_of(False, True),
     "joint": _one_of(False, True),
-    "format": (lambda value: value == FORMAT, f"{FORMAT}, the only one that this torch_fw reads"),
+    "format": (
+        lambda value: value in (1, FORMAT),
+        f"1 or {FORMAT}, which are those that this torch_fw reads",
+    ),
 }
 
 
@@ -89,7 +93,7 @@ def constraint_of(group: Group) -> Constraint | None:
 
 
 def own_key(group: Group, name: str) -> str:
-    """Return the key of `SpectralFW`'s `unit`, `chosen` or `multiple`. They make way for a user's keys."""
+    """Return the key of `SpectralFW`'s `unit` or `chosen`. They make way for a user's keys."""
     return f"fw_{name}" if "fw_unit" in group else name
 
 

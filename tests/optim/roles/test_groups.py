@@ -1,6 +1,7 @@
-"""A model's groups stay as format 1 has them, whatever else `SpectralFW` knows of a parameter."""
+"""Each group of `SpectralFW` has one role and one set, and a run resumes from them."""
 
 import copy
+import json
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch import nn
 from torch.distributed.checkpoint import state_dict as distributed
 
 import torch_fw as fw
-from tests.optim.helpers import assert_identical, run, through_a_file
+from tests.optim.helpers import assert_identical, through_a_file
 from tests.released import cases
 
 RULES = [fw.Rule("predict.*", fw.LinfBall(0.5), lr=0.1)]
@@ -19,15 +20,11 @@ class Net(nn.Module):
     def __init__(self, frozen=False):
         super().__init__()
         torch.manual_seed(0)
-        self.predict, self.first, self.norm = nn.Linear(8, 8), nn.Linear(8, 8), nn.LayerNorm(8)
-        self.second = nn.Linear(8, 8)
+        self.first, self.norm, self.second = nn.Linear(8, 8), nn.LayerNorm(8), nn.Linear(8, 8)
         self.first.weight.data *= 0.3
-        self.predict.weight.data *= 1 if frozen else 100
-        for layer in (self.first, self.norm, self.second):
-            layer.requires_grad_(not frozen)
-
-    def forward(self, x):
-        return self.predict(self.second(self.norm(self.first(x))))
+        self.requires_grad_(not frozen)
+        self.predict = nn.Linear(8, 3)
+        self.predict.weight.data *= 1 if frozen else 1000
 
 
 def build(frozen):
@@ -39,27 +36,20 @@ def advance(optimizer, model, start, stop):
     return cases.advance(optimizer, model.requires_grad_(), start, stop)
 
 
-def test_a_parameter_may_have_another_role_and_set_than_its_group():
-    _, optimizer = build(False)
-    assert [group["param_names"][0] for group in optimizer.param_groups] == [
-        "predict.weight",
-        "predict.bias",
-        "second.weight",
-    ]
-    run(optimizer, 2)
-    rows = {row.name: row for row in fw.report(optimizer)}
-    assert [rows[f"{name}.weight"].role for name in ("predict", "first", "second")] == [
-        "head",
-        "matrix",
-        "matrix",
-    ]
-    assert rows["predict.weight"].constraint == fw.LinfBall(80)  # widened for its start
-    assert rows["first.weight"].constraint == rows["second.weight"].constraint
+@pytest.mark.parametrize("frozen", [False, True])
+def test_the_groups_say_all_that_the_report_does_in_plain_values(frozen):
+    model, optimizer = build(frozen)
+    advance(optimizer, model, 0, 2)
+    groups = {name: group for group in optimizer.param_groups for name in group["param_names"]}
+    rows = {row.name: (row.role, row.constraint) for row in fw.report(optimizer)}
+    assert rows == {name: (group["role"], group["constraint"]) for name, group in groups.items()}
+    assert "{" not in "".join(
+        json.dumps(list(each.values())) for each in optimizer.state_dict()["param_groups"]
+    )
 
 
 def test_a_layer_that_is_thawed_trains_as_it_would_without_rules():
     (model, optimizer), plain = build(True), Net(True)
-    assert len(optimizer.param_groups) == 2  # the rule's weight and bias
     found, expected = advance(optimizer, model, 0, 3), advance(fw.SpectralFW(plain), plain, 0, 3)
     for name in (name for name in found if not name.startswith("predict")):
         assert not torch.equal(found[name], Net(True).state_dict()[name])
@@ -71,15 +61,7 @@ def test_a_thawed_layer_gets_its_rule_if_it_fits():
     optimizer = fw.SpectralFW(model, rules={"*.weight": fw.SpectralBall(3, steps=5)})
     advance(optimizer, model, 0, 1)
     sets = {row.name: row.constraint for row in fw.report(optimizer)}
-    assert (sets["first.weight"], sets["norm.weight"]) == (fw.SpectralBall(3, steps=5), fw.LinfBall(100))
-
-
-def test_a_thawed_layer_may_still_be_added_as_a_group():
-    model, optimizer = build(True)
-    optimizer.add_param_group({"params": model.first.requires_grad_().parameters(), "lr": 0})
-    held = [param for group in optimizer.param_groups for param in group["params"]]
-    assert len(held) == len(set(held)) == len(list(model.parameters()))
-    assert torch.equal(advance(optimizer, model, 0, 1)["first.weight"], Net(True).first.weight)
+    assert (sets["first.weight"], type(sets["norm.weight"])) == (fw.SpectralBall(3, steps=5), fw.LinfBall)
 
 
 def through_a_distributed_checkpoint(source, target, folder, **options):
@@ -107,26 +89,7 @@ def test_a_run_resumes_bit_for_bit(frozen, way, tmp_path):
     assert_identical(advance(resumed, other, 9, 12), advance(optimizer, model, 9, 12))
 
 
-@pytest.mark.filterwarnings("ignore:.*distributed")
-def test_a_released_distributed_checkpoint_goes_on_as_it_would_have(tmp_path):
-    stored = torch.load(cases.FIXTURES / "spectral_state_dicts_09110fe.pt")["module"]
-    model, groups = cases.network(), stored["state"]["param_groups"]
-    names = [name for group in groups for name in group["param_names"]]
-    by_name = {
-        "state": {names[key]: state for key, state in stored["state"]["state"].items()},
-        "param_groups": [group | {"params": group["param_names"]} for group in groups],
-    }
-    dcp.save(by_name, checkpoint_id=tmp_path)
-    optimizer = fw.SpectralFW(model)
-    dcp.load(loaded := distributed.get_optimizer_state_dict(model, optimizer), checkpoint_id=tmp_path)
-    distributed.set_optimizer_state_dict(model, optimizer, loaded)
-    model.load_state_dict(stored["weights"])
-    torch.testing.assert_close(cases.advance(optimizer, model, 5, 10), stored["later"], rtol=0, atol=2e-5)
-
-
-def test_a_frozen_layer_without_a_shape_is_named():
-    model = nn.Sequential(nn.LazyLinear(4), nn.Linear(4, 2))
-    for param in model[0].parameters():
-        param.requires_grad = False
-    with pytest.warns(UserWarning, match="will not train once thawed: 0.weight, 0.bias;"):
-        fw.SpectralFW(model, rules={"1.weight": fw.L2Ball(9)})
+def test_parameters_can_be_swapped_in_place_as_fsdp2_does_when_a_model_moves(monkeypatch):
+    model, optimizer = build(False)
+    monkeypatch.setattr(torch.__future__, "_swap_module_params_on_conversion", True)
+    assert advance(optimizer, model.double(), 0, 1)["first.weight"].dtype == torch.float64

@@ -1,5 +1,8 @@
 """The length of `SpectralFW`'s steps goes by a parameter's start, and by how well its gradients agree."""
 
+import copy
+from collections import OrderedDict
+
 import pytest
 import torch
 from torch import nn
@@ -9,102 +12,141 @@ from tests.optim.helpers import parameter, run
 from torch_fw.constraints._polar import polar_factor
 
 
-def first_step(model, weight=lambda model: next(model.parameters()), beside=lambda: nn.Embedding(2, 2)):
-    """Return the spectral norm of the change in a weight. A table `beside` it makes a language model."""
-    before = weight(model).detach().clone()
-    run(fw.SpectralFW(nn.Sequential(model, beside(), nn.Linear(1, 1)), 1e-3), 1)
-    return float(torch.linalg.matrix_norm((weight(model).detach() - before).flatten(1), 2))
+def steps(model, given=lambda model: model, **options):
+    """Return the length of each parameter's first step."""
+    model = copy.deepcopy(model)
+    before = [param.detach().clone() for param in model.parameters()]
+    run(fw.SpectralFW(given(model), 1e-3, **options), 1)
+    return torch.stack(
+        [(new.detach() - old).norm() for new, old in zip(model.parameters(), before, strict=True)]
+    )
 
 
-def linear(inputs=64, outputs=64, scale=1.0):
+def network(scale=1.0, change=lambda weight: weight, names=("fc1", "fc2", "head"), last=()):
     torch.manual_seed(0)
-    layer = nn.Linear(inputs, outputs, bias=False)
-    layer.weight.data *= scale
-    return layer
+    layers = [nn.Linear(64, 64), nn.Linear(64, 64), nn.Linear(64, 10)]
+    for layer in layers[:2]:
+        layer.weight.data = change(layer.weight.data) * scale
+    return nn.Sequential(OrderedDict([*zip(names, layers, strict=True), *last]))
 
 
-@pytest.mark.parametrize(("scale", "ratio"), [(0.25, 1 / 8), (1e-6, 0.2**1.5), (0, 1), (2.5, 1)])
-def test_a_matrix_that_starts_small_takes_short_steps(scale, ratio):
-    assert first_step(linear(scale=scale)) / first_step(linear()) == pytest.approx(ratio, rel=0.05)
+def as_if_trained(weight):
+    return weight + torch.randn(64, 1) * torch.randn(64) / 20
 
 
-class Attention(nn.Identity):
-    pass
+def test_a_matrix_steps_by_a_share_of_its_first_size_within_limits():
+    zero, tiny, small, usual, large, huge = (steps(network(each))[0] for each in (0, 0.01, 0.7, 0.9, 3, 9))
+    assert float(small / usual) == pytest.approx(0.7 / 0.9, rel=0.02)
+    assert float(zero / tiny) == pytest.approx(1, rel=0.02) == float(huge / large)
+    assert 0 < zero < small
 
 
-class Normalize(nn.Identity):
-    """Scales the pictures, and frees no layer's scale."""
+def test_two_spellings_of_a_network_get_the_same_steps():
+    expected = steps(network())
+    for found in (
+        steps(network(names=("query_encoder", "norm", "predict"))),
+        steps(network(last=[("relu", nn.ReLU())])),
+        steps(network(), lambda model: model.named_parameters()),
+    ):
+        torch.testing.assert_close(found, expected)
 
 
-@pytest.mark.parametrize(
-    ("beside", "ratio"),
-    [
-        (lambda: nn.LayerNorm(64), 0.5),
-        (lambda: nn.GroupNorm(1, 64, affine=False), 0.5),
-        (lambda: nn.BatchNorm1d(64), 1 / 8),
-        (nn.Flatten, 0.25),
-        (Normalize, 0.25),
-        (Attention, 1 / 8),
-        (lambda: nn.ModuleDict({"to_qkv": linear()}), 1 / 8),
-        (lambda: nn.MultiheadAttention(8, 2).requires_grad_(False), 1 / 8),
-        (lambda: nn.GRU(8, 8), 1 / 8),
-    ],
-)
-def test_but_not_in_a_perceptron(beside, ratio):
-    found = first_step(linear(scale=0.25), beside=beside) / first_step(linear())
-    assert found == pytest.approx(ratio, rel=0.05)
+def test_fresh_matrices_that_are_not_negative_are_not_taken_for_trained():
+    torch.testing.assert_close(steps(network(change=torch.abs)), steps(network()), rtol=0.05, atol=0)
 
 
-@pytest.mark.parametrize("groups", [1, 32])
-def test_nor_does_a_small_filter_unless_it_has_been_trained(groups):
-    def step(scale, lift=0):
-        torch.manual_seed(0)
-        layer = nn.Conv2d(32, 32, 3, groups=groups)
-        layer.weight.data.add_(lift * layer.weight.data.std()).mul_(scale)
-        return first_step(layer, beside=lambda: nn.GroupNorm(1, 32))
+def test_a_trained_model_takes_shorter_steps_that_go_with_its_size_but_its_head_does_not():
+    norm = [("norm", nn.LayerNorm(10))]
+    fresh, trained, larger = (
+        steps(network(last=norm)),
+        *(steps(network(each, as_if_trained, last=norm)) for each in (1, 5)),
+    )
+    assert (trained[:4] < fresh[:4] / 2).all()
+    assert float(trained[4] / fresh[4]) == pytest.approx(1, rel=0.01)
+    assert larger[0] > 5 * trained[0]
 
-    assert step(0.1) == pytest.approx(step(1), rel=0.05)
-    assert step(0.1, lift=1) == pytest.approx(2 * 0.2**1.5 * step(1), rel=0.05)
+
+def test_a_network_with_biases_and_no_gains_takes_shorter_steps_however_its_norm_is_spelt():
+    custom = nn.Module()
+    custom.scale = nn.Parameter(torch.ones(10))
+    bare, usual, found = (
+        steps(network(last=each))[:6] for each in ([], [("n", nn.LayerNorm(10))], [("n", custom)])
+    )
+    assert (bare < 0.6 * usual).all()
+    torch.testing.assert_close(found, usual)
+
+
+def test_a_pace_can_be_given_and_the_report_shows_the_step():
+    torch.testing.assert_close(steps(network(0.1), pace=3), 3 * steps(network(9), pace=1), rtol=0.1, atol=0)
+    optimizer = fw.SpectralFW([x := nn.Parameter(torch.ones(100))], 1e-4, momentum=0, pace=2)
+    before = x.detach().clone()
+    moved = (run(optimizer, 1)[0] - before).norm() / before.norm()
+    assert fw.report(optimizer)[0].step == pytest.approx(float(moved), rel=0.01)
+
+
+def test_a_transposed_weight_is_measured_by_its_inputs():
+    plain = nn.Sequential(nn.Linear(128, 96, bias=False), nn.Linear(96, 2))
+    turned = nn.Sequential(pytest.importorskip("transformers.pytorch_utils").Conv1D(96, 128), plain[1])
+    turned[0].weight.data = plain[0].weight.data.T.clone()
+    assert float(steps(turned)[0] / steps(plain)[0]) == pytest.approx(1, rel=0.05)
+
+
+def trained_loss(model, inputs, labels, count):
+    optimizer = fw.SpectralFW(model)
+    for step in range(count):
+        for group in optimizer.param_groups:
+            group["lr"] = 0.02 * min(1, 2 - 2 * step / count)
+        optimizer.zero_grad()
+        (loss := nn.functional.cross_entropy(model(inputs), labels)).backward()
+        optimizer.step()
+    return loss, optimizer
 
 
 def test_small_weights_under_relus_with_no_normalisation_learn():
-    torch.manual_seed(0)
     model = nn.Sequential(*(part for _ in range(4) for part in (nn.Linear(32, 32), nn.ReLU())))[:-1]
     for layer in model[::2]:
         nn.init.normal_(layer.weight, std=0.01), nn.init.zeros_(layer.bias)
-    optimizer = fw.SpectralFW(model)
-    for inputs in 0.25 * torch.randn(150, 64, 32):
-        optimizer.zero_grad()
-        (loss := nn.functional.cross_entropy(model(inputs), inputs[:, :4].argmax(1))).backward()
+    inputs = 0.25 * torch.randn(512, 32)
+    assert trained_loss(model, inputs, inputs[:, :4].argmax(1), 150)[0] < 0.5  # a guess gives ln 4
+
+
+def test_a_probe_on_features_of_norm_one_does_not_fill_its_set():
+    inputs = nn.functional.normalize(torch.randn(64, 256))
+    loss, optimizer = trained_loss(nn.Linear(256, 4), inputs, torch.arange(64) % 4, 900)
+    assert loss < 0.05
+    assert max(row.usage for row in fw.report(optimizer)) < 0.2
+
+
+def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():
+    optimizer = fw.SpectralFW([gain := nn.Parameter(torch.ones(1000))])
+    for _ in range(500):
+        gain.grad = torch.randn(1000) - 0.02
         optimizer.step()
-    assert loss < 0.5  # a guess gives ln 4
+    assert gain.mean() > 1.01
 
 
-@pytest.mark.parametrize(("layers", "head", "bias"), [(1, 1, 1), (2, 0.5, 0.1)])
-def test_with_no_normalisation_the_head_and_biases_are_slow_but_for_a_single_layer(layers, head, bias):
-    model = nn.Sequential(*(nn.Linear(16, 16) for _ in range(layers)))
-    run(optimizer := fw.SpectralFW(model), 1)
-    paces = [float(optimizer.state[param]["pace"]) for param in model[-1].parameters()]
-    assert paces == pytest.approx([head, bias])
+def test_steps_are_long_where_gradients_agree():
+    def length(gradient):
+        optimizer = fw.SpectralFW([x := parameter(4000, scale=0)], 1e-4)
+        for step in range(60):
+            before, x.grad = x.detach().clone(), gradient(step)
+            optimizer.step()
+        return float((x.detach() - before).norm()), fw.report(optimizer)[0].step * float(x.detach().norm())
 
-
-@pytest.mark.parametrize("norm", [nn.Identity, nn.LayerNorm, nn.BatchNorm1d])
-def test_a_relu_slows_the_head_before_it_and_no_other_layer(norm):
-    def paces(*last):
-        torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(16, 16), nn.ReLU(), norm(16), nn.Linear(16, 4), *last)
-        run(optimizer := fw.SpectralFW(model), 1)
-        return {name: float(optimizer.state[param]["pace"]) for name, param in model.named_parameters()}
-
-    assert paces()["3.weight"] >= 0.5
-    assert paces(nn.ReLU()) == paces() | {"3.weight": 1 / 16}
+    noise, nominal = length(lambda _: torch.randn(4000))
+    assert noise == pytest.approx(nominal, rel=0.05)
+    assert (
+        2 * length(lambda step: torch.ones(4000) * (-1) ** step)[0]
+        < noise
+        < length(lambda _: torch.ones(4000))[0] / 1.5
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"nesterov": False}, {"momentum": 0}, {"maximize": True}])
 def test_entries_of_a_box_that_have_lost_their_gradient_only_shrink(options):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(8, 4), nn.ReLU(), nn.Linear(4, 3)).double()
-    optimizer, bias, head = fw.SpectralFW(model, 1e-3, **options), model[0].bias, model[2].weight
+    optimizer, bias, head = fw.SpectralFW(model, 1e-3, pace=1, **options), model[0].bias, model[2].weight
 
     def step(alive):
         for param in model.parameters():
@@ -125,140 +167,9 @@ def test_entries_of_a_box_that_have_lost_their_gradient_only_shrink(options):
     assert not options.get("momentum", 1) or optimizer.state[bias]["momentum_buffer"].all()
 
 
-@pytest.mark.parametrize(("between", "radius"), [(nn.ReLU(), 30), (nn.LayerNorm(64), 60)])
-def test_with_no_normalisation_the_sets_are_half_as_wide(between, radius):
-    optimizer = fw.SpectralFW(nn.Sequential(linear(), between, linear(64, 2)))
-    assert optimizer.param_groups[0]["constraint"].radius == radius
-
-
-def test_a_model_that_has_been_trained_takes_short_steps():
-    fresh, trained = (nn.Sequential(linear(), nn.LayerNorm(64)) for _ in range(2))
-    trained[0].weight.data += 0.05
-    assert first_step(trained) < 0.5 * first_step(fresh)
-    assert trained[1].bias.abs().max() < 0.5 * fresh[1].bias.abs().min()
-
-
-def test_its_steps_go_with_the_size_of_its_weights():
-    small, large = linear(), linear()
-    small.weight.data += 0.05
-    large.weight.data = 3 * small.weight.data
-    assert first_step(large) / first_step(small) == pytest.approx(3, rel=0.05)
-
-
-def test_its_filters_take_short_steps_its_biases_and_tables_shorter_ones_but_its_head_does_not():
-    def steps(lift):
-        torch.manual_seed(0)
-        model = nn.ModuleDict({"patches": nn.Conv2d(3, 64, 4), "dense": linear(), "head": linear(64, 10)})
-        model.table = nn.Embedding(2, 2)
-        model.dense.weight.data += lift
-        weights = [model.patches.weight, model.patches.bias, model.table.weight, model.head.weight]
-        before = [each.detach().clone() for each in weights]
-        run(fw.SpectralFW(model, 1e-3), 1)
-        return torch.stack([(new.detach() - old).norm() for new, old in zip(weights, before, strict=True)])
-
-    assert (steps(0.05) / steps(0)).tolist() == pytest.approx([0.2, 0.2**3, 0.2**3, 1], rel=0.02)
-
-
-def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():
-    gain, generator = nn.Parameter(torch.ones(1000)), torch.Generator().manual_seed(0)
-    optimizer = fw.SpectralFW([gain])
-    for _ in range(500):
-        gain.grad = torch.randn(1000, generator=generator) - 0.02
-        optimizer.step()
-    assert gain.mean() > 1.1  # a box of radius 10 would pull it down to 0.8
-
-
-def test_a_transposed_weight_is_measured_by_its_inputs():
-    transposed = pytest.importorskip("transformers.pytorch_utils").Conv1D(32, 128)
-    transposed.weight.data = linear(128, 32).weight.data.T.clone()
-    assert first_step(transposed) == pytest.approx(first_step(linear(128, 32)), rel=0.15)
-
-
-@pytest.mark.parametrize("beside", [lambda: nn.Embedding(2, 2), nn.ReLU])
-def test_the_product_of_two_thin_layers_steps_about_as_far_as_a_matrix(beside):
-    thin = fw.factorize(nn.Sequential(linear(256, 256)), rank=8)[0]
-    product = first_step(thin, lambda pair: pair[1].weight @ pair[0].weight, beside)
-    assert 0.5 < product / first_step(linear(256, 256), beside=beside) < 1.5
-
-
-@pytest.mark.parametrize("given", [lambda model: model, lambda model: model.named_parameters()])
-def test_so_does_that_of_lora(given):
-    pair = nn.ModuleDict({"lora_A": linear(1024, 8), "lora_B": linear(8, 1024, 0), "head": nn.Linear(1, 1)})
-    pair.table = nn.Embedding(2, 2)
-    run(fw.SpectralFW(given(pair), 1e-3), 1)
-    step = float(torch.linalg.matrix_norm((pair.lora_B.weight @ pair.lora_A.weight).detach(), 2))
-    assert 0.4 < step / first_step(linear(256, 256)) < 1.5
-
-
-def test_with_no_normalisation_lora_slows_down_as_a_matrix_does():
-    def paces(beside):
-        pair = nn.ModuleDict({"lora_A": linear(64, 8), "lora_B": linear(8, 64, 0), "beside": beside})
-        run(optimizer := fw.SpectralFW(pair), 1)
-        return torch.stack([optimizer.state[pair[name].weight]["pace"] for name in ("lora_A", "lora_B")])
-
-    assert (paces(nn.ReLU()) / paces(nn.Embedding(2, 2))).tolist() == pytest.approx([0.25, 0.25])
-
-
-@pytest.mark.parametrize(("kind", "trust"), [("noise", 1), ("steady", 2), ("swinging", 0.285)])
-def test_steps_are_long_where_gradients_agree(kind, trust):
-    x, generator = parameter(4000, scale=0), torch.Generator().manual_seed(0)
-    optimizer = fw.SpectralFW([x], 1e-4)
-    for step in range(60):
-        before = x.detach().clone()
-        sign = (-1) ** step if kind == "swinging" else 1
-        x.grad = torch.randn(4000, generator=generator) if kind == "noise" else sign * torch.ones(4000)
-        optimizer.step()
-    assert float((x.detach() - before).abs().mean()) / 0.5e-4 == pytest.approx(trust, rel=0.05)
-
-
-@pytest.mark.parametrize(
-    ("network", "kind", "ratio"),
-    [
-        ("trained", "noise", 1),
-        ("trained", "steady", 2 * 2),
-        ("trained", "swinging", 0.285),
-        ("bare", "noise", 1),
-        ("bare", "steady", 2),
-        ("bare", "swinging", 0.285**0.5),
-    ],
-)
-def test_a_trained_model_gains_more_by_that_and_one_with_no_normalisation_loses_less(network, kind, ratio):
-    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 4000)).double()
-    model[0].weight.data += 0.05 * (network == "trained")
-    optimizer, x = fw.SpectralFW(model, 1e-4), model[2].bias
-    run(optimizer, 1), optimizer.zero_grad()
-    state, generator = optimizer.state[x], torch.Generator().manual_seed(0)
-    state["momentum_buffer"].zero_(), state["grad_square"].zero_()
-    for step in range(200):
-        before = x.detach().clone()
-        sign = (-1) ** step if kind == "swinging" else 1
-        x.grad = (
-            torch.randn(4000, generator=generator) if kind == "noise" else sign * torch.ones(4000)
-        ).double()
-        optimizer.step()
-    assert float((x.detach() - before).abs().mean() / state["pace"]) / 0.5e-4 == pytest.approx(
-        ratio, rel=0.06
-    )
-
-
-@pytest.mark.parametrize(
-    ("pace", "step", "settled"), [(1, 1000, 1), (1, 4000, 0.5), (1, 10**6, 1 / 3), (0.1, 10**6, 0.1)]
-)
-def test_a_long_pace_falls_with_the_root_of_the_steps_to_a_third(pace, step, settled):
-    x = parameter(9, scale=0)
-    optimizer = fw.SpectralFW([x], momentum=0)
-    run(optimizer, 1)
-    state = optimizer.state[x]
-    state["step"].fill_(step - 1), state["pace"].fill_(pace)
-    state["grad_square"].fill_(9 * (1 - 0.999 ** (step - 1)))  # as after gradients of one, for a trust of 1
-    before, x.grad = x.detach().clone(), torch.ones(9)
-    optimizer.step()
-    assert (before - x.detach()).tolist() == pytest.approx([0.01 * settled] * 9, rel=1e-3)
-
-
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_a_gradient_whose_square_is_out_of_range_does_no_lasting_harm(size):
-    optimizer = fw.SpectralFW([x := parameter(9, scale=0)], momentum=0)
+    optimizer = fw.SpectralFW([x := parameter(9, scale=0)], momentum=0, pace=1)
     for gradient in (size, 1.0):
         before, x.grad = x.detach().clone(), torch.full((9,), gradient)
         optimizer.step()

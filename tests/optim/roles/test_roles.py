@@ -9,7 +9,9 @@ from torch.nn.utils import parametrizations, prune
 
 import torch_fw as fw
 from torch_fw.constraints.text import to_text
-from torch_fw.optim._roles.sets import ROLES, assign, assign_model
+from torch_fw.optim._roles.sets import assign, assign_model
+
+ROLES = ("matrix", "embedding", "head", "vector")
 
 
 def by_name(model):
@@ -254,29 +256,14 @@ def test_the_queries_of_all_of_neoxs_heads_are_one_map():
         )
 
 
-@pytest.mark.parametrize("classes", [3, 8])
-@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: torch.compile(model, backend="eager")])
-def test_the_head_is_the_layer_that_is_called_last(classes, wrap):
-    class Nested(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.predict, self.body = nn.Linear(8, classes), nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
+def test_a_layer_whose_outputs_no_other_can_read_is_the_head_wherever_it_is_declared():
+    model = nn.ModuleDict({"predict": nn.Linear(32, 3), "stem": nn.Linear(8, 32), "mix": nn.Linear(32, 32)})
+    assert having("head", by_name(model)) == ["predict.weight"]
 
-        def forward(self, x):
-            return self.predict(nn.functional.dropout(self.body(x).relu(), 0.1, self.training)).softmax(-1)
 
-    class ByMethod(Nested):
-        def features(self, x):
-            for layer in self.body:
-                x = layer(x)
-            return x
-
-        def forward(self, *inputs):
-            return self.predict(self.features(*inputs))
-
-    for kind in (Nested, ByMethod):
-        (head,) = having("head", by_name(wrap(kind())))
-        assert head.endswith("predict.weight")
+def test_but_not_a_convolution_whose_channels_are_joined_to_others():
+    sides = [(3, 32), (32, 64), (96, 32), (32, 3)]
+    assert having("head", by_name(nn.Sequential(*(nn.Conv2d(*each, 1) for each in sides)))) == ["3.weight"]
 
 
 def test_an_auxiliary_classifier_is_a_head_and_a_projection_is_none():

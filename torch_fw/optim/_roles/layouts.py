@@ -1,7 +1,4 @@
-"""What each parameter of a model is for, judged by module types, names and shapes but never by values.
-
-A state dict holds the groups that the `coarse` layouts lead to, so those must not change.
-"""
+"""What each parameter of a model is for, judged by module types, names and shapes but never by values."""
 
 from __future__ import annotations
 
@@ -14,9 +11,6 @@ from torch.nn.utils import parametrize
 
 from ... import layers
 from ...layers import Weight, shape_of
-from .calls import in_call_order
-
-__all__ = ["Layout", "read_model", "read_parameter", "shape_of"]
 
 _CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 _ROLES = {"vector": "vector", "table": "embedding"}
@@ -65,11 +59,6 @@ def _layout(weight: Weight) -> Layout:
     return Layout("matrix", parts, dim, weight.stacked, repeats=weight.repeats)
 
 
-def _coarse(layout: Layout) -> Layout:
-    """Take each expert for one map, and parts to lie in runs."""
-    return Layout("matrix", stacked=True) if layout.stacked else layout._replace(repeats=1)
-
-
 def _in_block(model: nn.Module, path: str) -> bool:
     """Tell whether a layer belongs to one of a numbered series of blocks."""
     parts = path.split(".")
@@ -85,33 +74,37 @@ def _in_block(model: nn.Module, path: str) -> bool:
     )
 
 
-def _heads(model: nn.Module, coarse: bool) -> list[nn.Module]:
-    """Return the output layers: the last layer under each name like `head`, or else the last of all."""
-    modules = model.named_modules() if coarse else in_call_order(model)
-    found = {path: module for path, module in modules if layers.is_layer(module)}
+def _heads(model: nn.Module) -> list[nn.Module]:
+    """Return the output layers: the last under each name like `head`, or else the one that `_last` finds."""
+    found = {path: module for path, module in model.named_modules() if layers.is_layer(module)}
     named: dict[str, nn.Module] = {}
     for path, module in found.items():
         parts = path.split(".")
         end = next((end for end, part in enumerate(parts, 1) if _HEAD.fullmatch(part)), None)
         if end and not _in_block(model, ".".join(parts[:end])):
             named[".".join(parts[:end])] = module
-    if named or not found:
-        heads = list(named.values())
-    else:
-        path, last = found.popitem()
-        inner = "pooler" in path or "lora_" in path or (path.endswith("_projection") and not coarse)
-        heads = [] if inner or _in_block(model, path) else [last]
-    return heads if coarse else heads + _auxiliary(found, heads)
+    heads = list(named.values()) if named or not found else _last(model, found)
+    classes = {_sides(each)[0] for each in heads}
+    return heads + [
+        each for path, each in found.items() if "aux" in path.lower() and _sides(each)[0] in classes
+    ]
 
 
-def _auxiliary(found: dict[str, nn.Module], heads: list[nn.Module]) -> list[nn.Module]:
-    """Return the layers under a name like `aux` that have as many outputs as a head."""
+def _last(model: nn.Module, found: dict[str, nn.Module]) -> list[nn.Module]:
+    """Return the layer that is declared last, unless a narrower one has outputs that no layer can read."""
+    *others, last = found
+    inputs = {_sides(each)[1] for each in found.values()}
+    unread = [path for path in others if all(size % _sides(found[path])[0] for size in inputs)]
+    if any(size % _sides(found[last])[0] == 0 for size in inputs):
+        last = min([last, *unread], key=lambda path: _sides(found[path])[0])
+    inner = "pooler" in last or "lora_" in last or last.endswith("_projection") or _in_block(model, last)
+    return [] if inner else [found[last]]
 
-    def outputs(layer: nn.Module) -> int | None:
-        return getattr(layer, "out_features", getattr(layer, "out_channels", None))
 
-    classes = set(map(outputs, heads))
-    return [layer for path, layer in found.items() if "aux" in path.lower() and outputs(layer) in classes]
+def _sides(layer: nn.Module) -> list[int]:
+    """Return the numbers of outputs and of inputs."""
+    names = (("out_features", "out_channels", "nf"), ("in_features", "in_channels", "nx"))
+    return [max(1, *(getattr(layer, name, 0) for name in each)) for each in names]
 
 
 def _in_model(weight: Weight, heads: list[nn.Module]) -> Layout:
@@ -124,17 +117,16 @@ def _in_model(weight: Weight, heads: list[nn.Module]) -> Layout:
     return Layout("head") if plain and weight.layer in heads else layout
 
 
-def read_model(model: nn.Module, coarse: bool = False) -> dict[Tensor, Layout]:
+def read_model(model: nn.Module) -> dict[Tensor, Layout]:
     """Return the layout of every parameter, in the order of `model.parameters()`."""
-    heads, paths = _heads(model, coarse), {path for path, _ in model.named_modules()}
+    heads, paths = _heads(model), {path for path, _ in model.named_modules()}
     uses: dict[Tensor, list[Layout]] = {}
     for weight in layers.read_weights(model):
         if weight.path in paths:  # a shared module counts once
             uses.setdefault(weight.param, []).append(_in_model(weight, heads))
             if parametrize.is_parametrized(weight.layer, weight.attribute):  # its name counts as a use too
                 uses[weight.param].append(read_parameter(weight.name, weight.param))
-    found: dict[Tensor, Layout] = {param: _of_all(uses[param]) for param in model.parameters()}
-    return {param: _coarse(layout) for param, layout in found.items()} if coarse else found
+    return {param: _of_all(uses[param]) for param in model.parameters()}
 
 
 def _of_all(uses: list[Layout]) -> Layout:

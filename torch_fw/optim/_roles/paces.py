@@ -1,140 +1,81 @@
-"""How far each parameter steps, as a multiple of what its role does.
+"""How far each parameter steps: lr × pace × trust × a vertex of its role's unit set.
 
-Its *pace* is set at its first step, by how large it starts, and settles in a long run. Its *trust* changes
-with every step: it is 1 when the gradients are pure noise, more when they agree, and less when they swing.
-Its *heed* is the power with which trust counts a second time, where that lengthens the step.
+The pace is set at a parameter's first step. The trust changes at every step, with its gradients.
 """
 
 from __future__ import annotations
 
 import math
 import statistics
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...constraints import Constraint, SpectralBall
+from ...constraints.numerics import divide, lp_norm, matrices, rows, spread
 from .._step.buckets import Bucket
 from .._step.load import Tensors
-from .._step.state import PACE_SCALARS
-from .hints import Hint, Network
-from .sets import MANY_ROWS
+from .sets import MATRIX_STEP
 
-_MATRIX, _SMALLEST, _NOISE = 1.6, 0.2, 0.9
-_SMALLEST_TABLE, _LARGEST_TABLE = 0.02, 0.25
-_HEAD_WIDTH, _MOST_FOR_A_HEAD = 64, 2.5
-#: The most pace, by network and role. Small weights count as full size there, and the full pace overshoots.
-#: With no normalisation, the layers' scales multiply, and a bias that outruns its inputs kills a ReLU.
-_MOST: dict[Network | None, dict[str, float]] = {
-    "normalised": {"matrix": 0.8, "head": 0.5, "vector": 0.5},
-    "bare": {"matrix": 0.4, "head": 0.5, "vector": 0.1},
+MEMORY, _MOST_TRUST = 0.999, 2.0
+_OF_NOISE = 1.3  # fresh models have 1.0, and pretrained ones over 1.6
+
+
+#: By role: the pace as a rule, with no normalisation, and in a model that has been trained.
+_PACES = {
+    "matrix": (1.5, 0.75, 0.15),
+    "embedding": (0.3, 0.3, 0.006),
+    "head": (1.0, 0.1, 1.0),
+    "vector": (0.5, 0.1, 0.002),
 }
-#: An output that a long step takes below zero for every input gets no gradient again.
-_MOST_FOR_A_HEAD_BEFORE_A_RELU = 0.0625
-_MEMORY, _MOST_TRUST = 0.999, 2.0
-#: A trained model's weights tell little of its best steps, so its gradients have more say. With no
-#: normalisation, gradients fade as the fit gets exact, and steps that fade as quickly end it too soon.
-_TRAINED_HEED, _BARE_HEED = 2.0, -0.5
-_SHORT_RUN, _SETTLED = 1000, 1 / 3
+USUAL, UNNORMALISED, TRAINED = range(3)
+#: Trust counts again with this power, where that lengthens the step. Trained weights tell little of their
+#: best steps. With no normalisation, gradients fade as a fit gets exact, and steps should not fade as fast.
+HEEDS = (0.0, -0.5, 2.0)
 
 
-class Start(NamedTuple):
-    """A parameter at its first step."""
-
-    role: str
-    shape: tuple[int, ...]
-    hint: Hint
-    rms: float  # of its entries
-    top: float  # its spectral norm as (out, everything else), or 0 if that has not been measured
-
-    def likeness_to_noise(self) -> float:
-        """Return 1 for noise. Training lifts a few singular values above the largest that noise has."""
-        if not 0 < self.top < math.inf:
-            return 1.0
-        return min(1, 1.1 * self.rms * (self.shape[0] ** 0.5 + math.prod(self.shape[1:]) ** 0.5) / self.top)
-
-    def fresh(self) -> float:
-        """A filter passes for fresh, since trained convolutions bear long steps."""
-        return self.likeness_to_noise() if len(self.shape) == 2 else 1.0
-
-    def share(self) -> float:
-        """While one of two thin layers is zero, only that one moves their product."""
-        return self.hint.share * (1 if self.rms else 2) if self.hint.share else 1.0
+def pace_of(role: str, kind: int, unit: Constraint, shape: torch.Size, norm: float) -> float:
+    """A matrix goes by its first norm too. Its size is 1 if PyTorch has initialised it, and it is square."""
+    pace = _PACES[role][kind]
+    if role != "matrix" or not (norm < math.inf and shape.numel()):
+        return pace
+    size = math.sqrt(3) * norm / (unit.diameter(shape) / (2 * MATRIX_STEP))
+    if kind == TRAINED:
+        return pace * min(20, max(0.25, size**1.5))
+    return pace * min(1, max(1 / 3 if kind == USUAL else 2 / 3, size))  # or biases would outrun small weights
 
 
-class Pace(NamedTuple):
-    """What a parameter's start settles."""
-
-    pace: float = 1.0
-    heed: float = 0.0
-
-
-def paces_of(starts: list[Start]) -> list[Pace]:
-    """Return the paces of parameters that start together. All but the head go by the matrices' age."""
-    fresh = [each.fresh() for each in starts if each.top and len(each.shape) == 2 and not each.hint.share]
-    youth = max(_SMALLEST, statistics.median_high(fresh or [1.0]) ** 3)
-    paces = [min(_pace(each, youth) * (1 if each.role == "head" else youth), _most(each)) for each in starts]
-    return [Pace(pace, _heed(each, _age(youth))) for pace, each in zip(paces, starts, strict=True)]
+def kind_of(peaks: list[float], from_one: list[float], has_table: bool) -> int:
+    """Judge by each matrix's `peak_over_noise`, and by how far each vector lies from a gain of 1."""
+    if statistics.median_low(peaks or [0.0]) > _OF_NOISE:
+        return TRAINED
+    return UNNORMALISED if peaks and min(from_one, default=0) > 0.2 and not has_table else USUAL
 
 
-def _age(youth: float) -> float:
-    return (1 - youth) / (1 - _SMALLEST)
+def peak_over_noise(_: Any, x: Tensor) -> Tensor:
+    """Return each matrix's spectral norm over that of noise. A mean, as of positive weights, is left out."""
+    a = matrices(x - spread(rows(x).mean(1), x))
+    of_noise = lp_norm(rows(a), 2) * (a.shape[1] ** -0.5 + a.shape[2] ** -0.5)
+    return divide(SpectralBall(1, steps=5).usage_stack(a), of_noise).nan_to_num_(0.0, 0.0)
 
 
-def _heed(start: Start, age: float) -> float:
-    return age * _TRAINED_HEED + (1 - age) * (_BARE_HEED if start.hint.network == "bare" else 0)
+def share_of_noise(beta: float) -> float:
+    """Return how much of the square of pure noise its running average keeps."""
+    return (1 - beta) / (1 + beta)
 
 
-def _most(start: Start) -> float:
-    if start.role == "head" and start.hint.before_relu:
-        return _MOST_FOR_A_HEAD_BEFORE_A_RELU
-    return _MOST.get(start.hint.network, {}).get(start.role, math.inf) * start.share()
-
-
-def _pace(start: Start, youth: float) -> float:
-    role, shape, hint, rms, _ = start
-    if role == "vector" or len(shape) < 2 or not rms < math.inf:
-        return youth**2
-    if role == "embedding":
-        return youth**2 * math.sqrt(min(_LARGEST_TABLE, max(_SMALLEST_TABLE, rms)))
-    inputs = hint.inputs or math.prod(shape[1:])
-    whole = rms * math.sqrt(3 * inputs)  # against PyTorch's own initialisation
-    size = min(1, whole)
-    if role == "head" and shape[0] > MANY_ROWS:
-        return 1.0
-    if role == "head":
-        return max(1, size * min(inputs / _HEAD_WIDTH, _MOST_FOR_A_HEAD))
-    if hint.share:
-        return _MATRIX * start.share()
-    if hint.network and start.likeness_to_noise() > _NOISE:
-        size = 1  # short steps would leave such a network's small weights behind its biases
-    grown = max(1, whole) ** _age(youth)  # a large start counts only if training made it
-    return _MATRIX * max(_SMALLEST, size * start.fresh() if size else 1) ** 1.5 * grown
-
-
-def _settled(paces: Tensor, step: int) -> Tensor:
-    """Long steps get a run away from its start, and later add only noise. Short ones stay as they are."""
-    if step <= _SHORT_RUN:
-        return paces
-    return torch.maximum(paces * math.sqrt(_SHORT_RUN / step), paces.clamp(max=_SETTLED))
-
-
-def multiples(bucket: Bucket, tensors: Tensors, paces: dict[int, Pace]) -> Tensor:
-    """Return pace times trust for each parameter. Those that have no pace yet take theirs from `paces`."""
+def multiples(bucket: Bucket, tensors: Tensors) -> Tensor:
+    """Return pace times trust. Trust is 1 for gradients of pure noise, and more where they agree."""
     norms = torch.stack(torch._foreach_norm([*tensors.g, *(tensors.m or tensors.g)]))
     now, average = bucket.total([norms.square_()])[0].chunk(2)
-    for param, state in zip(bucket.params, bucket.states, strict=True):
-        if bucket.step == 1 or "pace" not in state:
-            first = (*paces.pop(id(param), Pace()), 0.0)
-            state.update(zip(PACE_SCALARS, (now.new_full((), each) for each in first), strict=True))
-    kept = [state[name] for name in PACE_SCALARS for state in bucket.states]
-    own, heed, square = torch.stack(kept).chunk(3)
-    square.lerp_(now.nan_to_num_(0.0, 0.0), 1 - _MEMORY)
-    torch._foreach_copy_(kept[-len(own) :], square.unbind())
+    kept = [state[name] for name in ("pace", "heed", "grad_square") for state in bucket.states]
+    pace, heed, square = torch.stack(kept).chunk(3)
+    square.lerp_(now.nan_to_num_(0.0, 0.0), 1 - MEMORY)
+    torch._foreach_copy_(kept[-len(pace) :], square.unbind())
     beta, step = bucket.settings.averaging.beta, bucket.step
-    # Of pure noise, the average keeps (1 − β)/(1 + β) of the square.
-    scale = (1 + beta) / (1 - beta) * (1 - _MEMORY**step) / (1 - beta**step) ** 2
+    scale = (1 - MEMORY**step) / (1 - beta**step) ** 2 / share_of_noise(beta)
     trust = average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0)
     of_noise = math.sqrt((1 + beta**step) / (1 - beta**step))  # above 1 while the average has few terms
     again = (trust / of_noise).pow_(heed).clamp_(1, _MOST_TRUST)
-    return trust.clamp_(max=_MOST_TRUST).mul_(again).mul_(_settled(own, step))
+    return trust.clamp_(max=_MOST_TRUST).mul_(again).mul_(pace)

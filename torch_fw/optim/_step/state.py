@@ -10,8 +10,7 @@ from .._ranks.layout import local
 from .load import round_weights
 from .settings import Settings, State, step_count
 
-PACE_SCALARS = ("pace", "heed", "grad_square")
-SCALARS = ("step", "tolerance", "length", *PACE_SCALARS)
+SCALARS = ("step", "tolerance", "length", "pace", "heed", "grad_square")
 _SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden", "owed")
 
 
@@ -46,6 +45,7 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     for scalar, needed in (
         ("tolerance", settings.inner_tol == "adaptive"),
         ("length", settings.correction == "averaged"),
+        *((name, settings.method == "paced") for name in ("pace", "heed", "grad_square")),
     ):
         if needed and scalar not in state:
             state[scalar] = torch.zeros((), dtype=dtype, device=param.device)
