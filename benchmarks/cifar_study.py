@@ -1,4 +1,4 @@
-"""The CIFAR runs of docs/results.md that are tuned or cut down. cifar_paper.py has the paper's own.
+"""The CIFAR runs of docs/results.md that are tuned. cifar_paper.py has the paper's own.
 
 Every stage resumes where it was stopped.
 
@@ -83,13 +83,6 @@ TRIALS = {
 }
 
 
-def long_small():
-    """Train on small images, where DC-FW's test accuracy keeps swinging at a constant rate."""
-    for name in ("dcfw", "frank_wolfe"):
-        small = [f"optimizer.name={name}", "epochs=50", "data.subset=10000", "data.image_size=16"]
-        yield f"long_small/cifar10_cnn/{name}-10", "cifar10_cnn", small
-
-
 def tune():
     for name, trials in TRIALS.items():
         for index, overrides in enumerate(trials):
@@ -114,19 +107,13 @@ def final(out):
             )
 
 
-def binding():
-    """Measure AdamW at its default decay against the sets of the tuned recipe."""
-    yield "binding", "cifar10_cnn_tuned", options("adamw", 3e-3)
-
-
 def epochs_done(folder):
     summary = folder / "summary.json"
     return json.loads(summary.read_text())["epoch"] if summary.exists() else 0
 
 
 def main():
-    stages = {stage.__name__: stage for stage in (long_small, tune, binding)}
-    stages["final"] = lambda: final(arguments.out)
+    stages = {"tune": tune, "final": lambda: final(arguments.out)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", nargs="+", choices=stages)
     parser.add_argument("--data", required=True)

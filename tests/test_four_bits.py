@@ -44,8 +44,8 @@ def test_the_study_records_every_way(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
     study, ticks = runpy.run_path(str(ROOT / "benchmarks" / "payoffs" / "four_bits.py")), iter(range(10**6))
     monkeypatch.setattr(study["time"], "process_time", lambda: next(ticks))
-    words = ["--model", "tiny", "--data", ".", "--steps", "12", "--lr", "0.01", "--ledger", "runs.json"]
-    study["main"]([*study["RUNS"], *words])
+    words = ["--model", "tiny", "--data", ".", "--steps", "12", "--seconds", "14", "--lr", "0.01"]
+    study["main"]([*study["RUNS"], *words, "--ledger", "runs.json"])
     found = {
         name.split()[0]: each["test"] for name, each in json.loads(Path("runs.json").read_text()).items()
     }

@@ -1,8 +1,10 @@
 """Fine-tuning distilgpt2 on Shakespeare, and how much it forgets of Python's reference manual."""
 
+import argparse
 import copy
 import math
 from functools import cache
+from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy
@@ -118,7 +120,7 @@ def fine_tuning(**options):
         Side("LoRA", lora, trials("lr", (3e-4,), (7e-4,), (1.6e-3,))),
     ]
     task = FineTuning(**options)
-    base, tables, targets = losses(task, _base()), {}, {}
+    base, targets = losses(task, _base()), {}
     print("Base:", base)
     for side in sides:
         for seed in range(task.seeds):
@@ -128,11 +130,18 @@ def fine_tuning(**options):
             ]
             target = targets.setdefault(seed, curve[1][0])
             forgotten = float(numpy.interp(target, *zip(*sorted(curve), strict=True), math.nan, math.nan))
-            tables.setdefault(side.name, []).append({"curve": curve, "new": target, "forgotten": forgotten})
             points = ", ".join(f"({new:.3f}, {lost:+.3f})" for new, lost in curve)
             steps = runs[0].measures["steps"]
             print(
                 f"{side.name}, seed {seed}, {steps} steps: {points}; {forgotten:+.3f} at {target:.3f}",
                 flush=True,
             )
-    return tables
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="holds shakespeare.txt")
+    parser.add_argument("--out", type=Path, default=Path("runs/payoffs"))
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # weights that decay to nothing would slow some sides down
+    fine_tuning(**vars(parser.parse_args()))

@@ -56,17 +56,9 @@ class Tuning:
     def optimizer(self):
         return torch.optim.AdamW(self.model.parameters(), weight_decay=0, fused=True)
 
-    def budget(self):
-        """Return the CPU seconds that the dense run takes on this machine."""
-        optimizer, times = self.optimizer(), []
-        for _ in range(7):
-            times.append(time.process_time())
-            self.step(optimizer, 0.0)
-        return float(torch.tensor(times, dtype=torch.float64).diff().median()) * self.options.steps
-
     def tune(self, way, structure):
         """Warm up over 5% of the run, and decay over its last 60%. All but the dense run go by the clock."""
-        seconds, start, steps = self.budget() if way != "dense" else None, time.process_time(), 0
+        seconds, start, steps = self.options.seconds if way != "dense" else None, time.process_time(), 0
         optimizer = WAYS[way](self, structure)
         while (
             done := (time.process_time() - start) / seconds if seconds else steps / self.options.steps
@@ -183,6 +175,7 @@ def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
     parser.add_argument("--steps", type=int, default=400, help="of the dense run")
+    parser.add_argument("--seconds", type=float, default=840, help="of the others: what the dense run takes")
     parser.add_argument("--lr", type=float, default=2e-4)
     parser.add_argument("--within", type=float, help="a share of the steps")
     parser.add_argument("--seed", type=int, default=0)

@@ -212,32 +212,3 @@ def search(start, score, factors, allowed=lambda key, value: True, noise=0.0):
             if best is not first:
                 break
     return best
-
-
-def tune(task, side, score):
-    """Return the setting whose first seed has the highest score."""
-    scores = []
-    for setting in side.trials:
-        run = Run(task, side.method, setting, 0)
-        scores.append(score(run))
-        print(f"  trial {run.name}: {scores[-1]:.3f} after {run.measures['steps']} steps", flush=True)
-    return side.trials[max(range(len(scores)), key=lambda i: (scores[i] == scores[i], scores[i]))]
-
-
-def final(task, side, setting, columns):
-    """Print the mean and range over the seeds of each entry of `columns(run)`, and return the values."""
-    rows = []
-    for seed in range(task.seeds):
-        run = Run(task, side.method, setting, seed)
-        rows.append(columns(run) | {key: run.measures[key] for key in ("steps", "seconds")})
-    table = {name: [row[name] for row in rows] for name in rows[0]}
-    cells = [f"{name}: {statistics.mean(v):.4g} ({min(v):.4g} to {max(v):.4g})" for name, v in table.items()]
-    print(f"{side.name} {setting}", *cells, sep="\n    ", flush=True)
-    return table
-
-
-def compare(task, sides, score, columns):
-    """Tune each side with as many trials as the others, and return its table."""
-    if len({len(side.trials) for side in sides}) > 1:
-        raise ValueError(f"the sides' budgets differ: {[len(side.trials) for side in sides]}")
-    return {side.name: final(task, side, tune(task, side, score), columns) for side in sides}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._on_cpu import Array
-from .numerics import rows, spread
+from .numerics import rows, spread, widest_dtype
 from .stacked import Slack, StackedSet
 
 _RIDGE, _MOST_ROUNDS = 1e-10, 1000
@@ -41,13 +41,18 @@ class Sum(StackedSet):
         return x
 
     def retract_stack(self, x: Tensor) -> Tensor:
-        return x - spread(rows(x).mean(1) - self.total / rows(x).shape[1], x)
+        return x - _excess(x, self.total)
 
     def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
         return self.retract_stack(x - spread((rows(x).sum(1) - self.total) / rows(1 / h).sum(1), x) / h)
 
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
-        return spread(rows(direction).mean(1), x).expand_as(x)
+        return _excess(direction, 0.0).expand_as(x)
+
+
+def _excess(x: Tensor, total: float) -> Tensor:
+    """Return each entry's share of what the sum has too much, rounded as Python's floats would be."""
+    return spread(((rows(x).sum(1).to(widest_dtype(x.device)) - total) / rows(x).shape[1]).to(x.dtype), x)
 
 
 def nearest_within(y: Array, a: Array, b: Array, lower: Array, upper: Array) -> Array:

@@ -106,7 +106,7 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", ["l1", "l2", "simplex", "sum"])
 def test_it_ends_within_two_percent_of_the_optimum_and_holds_after_each_step(name, way):
-    case, problem, steps = GRID[name], Problem.of((3, 4)), 300
+    case, problem, steps = GRID[name], Problem.of((3, 4)), 800 if name == "sum" else 300
     optimizers = WAYS[way](model := model_of(torch.full((12,), 0.01)))
     fw.constrain(optimizers, model, joint(case.set))
     schedules = [torch.optim.lr_scheduler.LinearLR(each, 1, 0, steps) for each in optimizers]

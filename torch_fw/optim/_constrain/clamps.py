@@ -58,8 +58,9 @@ def has_a_plain_gradient(param: Tensor) -> bool:
 
 
 def without_mean(param: Any, penalty: float) -> Tensor:
-    return param.grad - (param.grad.add(param.detach(), alpha=penalty) if penalty else param.grad).mean()
+    grad = param.grad
+    return grad - (grad.add(param.detach(), alpha=penalty) if penalty else grad).sum().item() / grad.numel()
 
 
 def shift_to_sum(param: Tensor, total: float) -> None:
-    param.sub_(param.mean().sub_(total / param.numel()))
+    param.sub_((param.sum().item() - total) / param.numel())

@@ -20,7 +20,7 @@ from ...constraints.precision import full_precision
 from ...constraints.stacked import StackedSet
 from .. import _fast
 from .._dcfw import slide
-from .._ranks.layout import local, spread_like
+from .._ranks.layout import spread_like
 from .._step import feasibility, idle
 from .._step.average import average
 from .._step.buckets import Bucket
@@ -138,11 +138,12 @@ class Projector:
 
     def _start_in_ball(self, bucket: Bucket) -> list[Tensor]:
         self._average(bucket, Scratch())
-        normal = _fast.joint_ball.normals(bucket, _shortest(bucket), 1 - _BETA**bucket.step)
+        start = _fast.joint_ball.offsets(bucket)
+        normal = _fast.joint_ball.normals(bucket, start, _shortest(bucket), 1 - _BETA**bucket.step)
         for part in bucket.held():
             for stack in part.stacks:
                 self._correct(replace(part, stacks=[stack]), [normal(stack)])
-        return [local(param).clone() for param in bucket.params]
+        return start
 
     @torch._disable_dynamo
     def after(self) -> list[Tensor]:
