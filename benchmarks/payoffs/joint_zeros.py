@@ -2,7 +2,7 @@
 
     python benchmarks/payoffs/joint_zeros.py joint each_layer gradual filters narrow --data FOLDER
 
-A run takes about two minutes. Its figures go to joint_zeros.json, and with no way this prints what is there.
+A run takes up to two minutes. Its figures go to joint_zeros.json, and with no way this prints what is there.
 """
 
 import argparse
@@ -21,8 +21,12 @@ LR = 0.02  # the best for `constrain` and for gradual pruning in the short runs 
 
 
 class AllLayers(Convolutions):
-    name, steps = "cnn", 7000
+    name, steps = "zeros", 10_500
     weights = Images.weights
+
+
+class Filters(AllLayers):
+    name, steps = "filters", 7000
 
 
 def _constrained(task, rule):
@@ -75,14 +79,14 @@ def main(words=None):
     options = parse_study(parser, words, __file__, "way", known)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    task = AllLayers(options.data, options.out, ledger=options.ledger)
+    tasks = [each(options.data, options.out, ledger=options.ledger) for each in (AllLayers, Filters)]
     print(
         "| Way | Steps | Seconds | Weights that are not zero | Validation | Test |",
         "|---" * 6 + "|",
         sep="\n",
     )
     for name, way in known.items():
-        run = Run(task, way, {}, 0)
+        run = Run(tasks[way in (filters, narrow)], way, {}, 0)
         if found := run.measure(figures) if name in options.names else run.peek(figures):
             cells = [name, run.measures["steps"], run.measures["seconds"], *found.values()]
             print(f"| {' | '.join(map(str, cells))} |", flush=True)

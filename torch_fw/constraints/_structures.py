@@ -15,7 +15,7 @@ from ._gram import prune_by_admm, round_in_turn, times_root
 from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
 from ._sparse import largest_mask, neighbours, pattern_mask
-from .numerics import divide, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
+from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
 from .stacked import Slack, StackedSet, option
 from .text import parse_pattern
 
@@ -130,13 +130,17 @@ class Sparse(Structure):
 
 @dataclass(frozen=True, repr=False)
 class _SparseInAll(Sparse):
-    """The largest entries of all tensors stay, after a few of each."""
+    """A few entries of each tensor stay, and then the largest of all, against their own tensor's norm.
+
+    A layer's scale says nothing of its worth, least of all before batch norm.
+    """
 
     sizes: Sequence[int] = ()
 
     def project_stack(self, x: Tensor) -> Tensor:
         sizes, density = normalized(x).abs_(), self.kept(x.shape[1]) / x.shape[1]
         for part in sizes.split(list(self.sizes), 1):
+            part.copy_(divide(part, lp_norm(part, 2)[:, None]))
             least = math.ceil(round(_THINNEST * density * part.shape[1], 6))
             part.add_(largest_mask(part.clone(), least))
         return largest_mask(sizes, self.kept(x.shape[1])).mul_(x)

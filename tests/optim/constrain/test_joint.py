@@ -186,14 +186,15 @@ def test_spectral_fw_takes_it_as_a_rule_and_resumes():
 
 
 @pytest.mark.parametrize("lr", [1e-5, 0.05], ids=["tuned", "from scratch"])
-def test_zeros_go_to_the_smallest_weights_and_empty_no_layer(lr):
-    model = nn.Sequential(*(nn.Linear(20, 20) for _ in range(3)))
-    model[1].weight.data.mul_(1e-3)
+def test_zeros_go_by_no_layers_scale_and_empty_none(lr):
+    model = nn.Sequential(nn.Linear(200, 200), nn.Linear(20, 20), nn.Linear(20, 20))
+    model[0].weight.data.mul_(10)
     model[2].weight.data.mul_(100)
     optimizer = torch.optim.SGD(model.parameters(), lr)
-    fw.constrain(optimizer, model, fw.Rule(nn.Linear, fw.Sparse(0.9), joint=True), within=4)
+    fw.constrain(optimizer, model, fw.Rule(nn.Linear, fw.Sparse(0.99), joint=True), within=4)
     counts = [int(each.count_nonzero()) for each in run(optimizer, 6)[::2]]
-    assert (counts, fw.report(optimizer)[0].distance) == ([4, 4, 112], 0)
+    assert (counts[0], sum(counts), fw.report(optimizer)[0].distance) == (40, 408, 0)
+    assert min(counts[1:]) > 100
 
 
 def test_project_takes_it():

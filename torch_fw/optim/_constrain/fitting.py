@@ -109,7 +109,7 @@ class Fitting:
         for at, (param, state, z) in enumerate(zip(bucket.params, bucket.states, shards, strict=True)):
             if param in self._free:
                 metric, width = self._metrics[param], self._widths[param]
-                if near:  # plain distance divides the zeros among the tensors
+                if near:  # the projection divides the zeros among the tensors
                     kept = max(1, int(whole(spread_like(near[at][0], param)).count_nonzero()))
                     metric = Metric(Sparse(1 - kept / param.numel()), param.shape)
                 found = metric.nearest(whole(spread_like(z, param)), whole(state.pop("gram")), width)
