@@ -13,9 +13,6 @@ nav:
       - stacks.md
       - own_pictures.md
       - cluster.md
-      - solvers.md
-      - traffic.md
-      - qap.md
   - Reference:
       - api.md
       - sets.md
@@ -25,6 +22,10 @@ nav:
       - performance.md
       - architecture.md
       - bibliography.md
+  - Applications:
+      - solvers.md
+      - traffic.md
+      - qap.md
 theme:
   name: material
   font: false

@@ -15,7 +15,7 @@ import zoo_methods as methods
 import zoo_tasks as tasks
 from harness import Run, parse_study, search
 
-TASKS = {task.name: task for task in tasks.CHOSEN_ON + tasks.SET_ASIDE}
+TASKS = {task.name: task for task in tasks.ALL}
 METHODS = ["muon", "adamw", "tuned_adamw", "spectral_fw"]
 HEADER = [
     "Task",

@@ -389,6 +389,6 @@ class Table(Task):
         return -nn.functional.mse_loss(model(self.splits[split][0])[:, 0], self.splits[split][1]).item()
 
 
-CHOSEN_ON = [Llama, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, SqueezeNet, Vit, Perceptron, Physics]
-CHOSEN_ON += [ShuffleNet, Table, TunedResNet, Lora, Encoder, Dino, T5]
-SET_ASIDE = [NeoX, Thin, Swin, MobileNet, FocalNet, LeNet, Mixer, SmolLM]
+ALL = [Llama, NeoX, Thin, Lstm, ResNet, ConvNeXt, FasterNet, MambaOut, FocalNet, SqueezeNet, ShuffleNet]
+ALL += [MobileNet, LeNet, Vit, Swin, Mixer, Perceptron, Physics, Table]
+ALL += [TunedResNet, Lora, Encoder, Dino, T5, SmolLM]
