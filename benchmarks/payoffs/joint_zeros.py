@@ -2,7 +2,7 @@
 
     python benchmarks/payoffs/joint_zeros.py joint each_layer gradual filters narrow --data FOLDER
 
-A run takes up to two minutes. Its figures go to joint_zeros.json, and with no way this prints what is there.
+A run takes about two minutes. Its figures go to joint_zeros.json, and with no way this prints what is there.
 """
 
 import argparse
