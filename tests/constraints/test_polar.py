@@ -76,19 +76,13 @@ def test_bfloat16_is_used_only_where_it_is_quick(low):
 
 
 @pytest.mark.parametrize(
-    ("shape", "plain", "balanced"),
-    [
-        ((127, 127), False, False),
-        ((512, 128), False, True),
-        ((128, 513), False, False),
-        ((256, 1100), True, True),
-    ],
+    ("shape", "low"), [((127, 127), False), ((512, 128), True), ((128, 513), False), ((256, 1100), True)]
 )
-def test_a_cpu_uses_it_for_large_matrices_and_sooner_near_square(shape, plain, balanced, monkeypatch):
+def test_a_cpu_uses_it_for_large_matrices_and_sooner_near_square(shape, low, monkeypatch):
     monkeypatch.setattr(_polar, "bfloat16_is_quick", lambda device: True)
     ball, direction = fw.SpectralBall(1, steps=5), torch.randn(1, *shape, device="cpu")
     answers = ball.lmo_stack(direction), ball.balanced_lmo_stack(direction)
-    assert [torch.equal(each, each.bfloat16().float()) for each in answers] == [plain, balanced]
+    assert [torch.equal(each, each.bfloat16().float()) for each in answers] == [low, low]
     assert max(map(top, answers)) <= 1
 
 

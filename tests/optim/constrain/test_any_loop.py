@@ -238,8 +238,8 @@ def test_a_start_outside_is_named_once_or_refused():
 
 @every_kind
 def test_remove_leaves_the_optimizer_as_it_was(kind):
-    optimizer = KINDS[kind](model := network())
-    before = set(vars(optimizer))
+    optimizer, plain = KINDS[kind](model := network()), KINDS[kind](network())
+    run(plain, 1)
     handles = [fw.constrain(optimizer, model, {name: RULES[name]}) for name in ("0.weight", "1.weight")]
     run(optimizer, 2)
     handles[0].remove(), handles[0].remove()
@@ -249,7 +249,7 @@ def test_remove_leaves_the_optimizer_as_it_was(kind):
     handles[1].remove()
     run(optimizer, 1)
     assert not fw.Orthogonal().contains(model[1].weight)
-    assert set(vars(optimizer)) - before <= {"_widths", "_paces"}
+    assert vars(optimizer).keys() == vars(plain).keys()
     assert not [
         key for state in optimizer.state_dict()["state"].values() for key in state if key.startswith("fw_")
     ]
