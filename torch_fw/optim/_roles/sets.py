@@ -76,7 +76,7 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
     inputs = math.prod(shape) // shape[layout.dim]
     scale = math.sqrt(max(outputs, inputs) / (layout.fan_in or inputs))
     if len(shape) == 2 and inputs > outputs:
-        scale *= min(math.sqrt(inputs / outputs), 2)  # stored groups go by these radii
+        scale *= min(math.sqrt(inputs / outputs), 2)  # a layer that narrows bears longer steps
     radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
     ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
