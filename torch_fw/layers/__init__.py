@@ -4,7 +4,7 @@ It goes by the types of modules, by names and by shapes, and never by the weight
 lazy, sharded or on the meta device.
 """
 
-from ._modules import CONVOLUTIONS, TRANSPOSED, is_conv1d, is_layer, read_layer, read_weights
+from ._modules import CONVOLUTIONS, TRANSPOSED, first_uses, is_conv1d, is_layer, read_layer, read_weights
 from ._names import label_of, read_parameter
 from ._weight import Weight, shape_of
 
@@ -12,6 +12,7 @@ __all__ = [
     "CONVOLUTIONS",
     "TRANSPOSED",
     "Weight",
+    "first_uses",
     "is_conv1d",
     "is_layer",
     "label_of",

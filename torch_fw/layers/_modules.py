@@ -42,6 +42,11 @@ def read_weights(model: nn.Module) -> list[Weight]:
     ]
 
 
+def first_uses(model: nn.Module) -> dict[Tensor, Weight]:
+    """Return each parameter as the first layer that uses it reads it."""
+    return {each.param: each for each in reversed(read_weights(model))}
+
+
 def read_layer(layer: nn.Module) -> Weight:
     """Return the weight of one linear layer or convolution."""
     return next(each for each in _read_module(layer, "") if each.attribute == "weight")

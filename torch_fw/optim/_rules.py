@@ -18,7 +18,7 @@ from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
-from ..layers import Weight, is_layer, read_weights
+from ..layers import Weight, first_uses, is_layer, read_weights
 from ._ranks.layout import whole
 from ._step.joint import joint_usage
 from ._step.warning import warn
@@ -98,9 +98,10 @@ class Rule:
                 raise ValueError("DeepSpeed has emptied it, so no set can be scaled to it; use FSDP2")
             if self.joint:
                 check_joint(self.constraint, params)
-            shape = [sum(map(Tensor.numel, params))] if self.joint else params[0].shape
-            self.constraint.check_shape(shape)
+            else:
+                self.constraint.check_shape(params[0].shape)
             if self.diameter is not None:
+                shape = [sum(map(Tensor.numel, params))] if self.joint else params[0].shape
                 return self.diameter / (self.constraint.diameter(shape) or math.inf)
             if self.relative is None:
                 return 0.0
@@ -254,7 +255,7 @@ def parameter_groups(model: Any, rules: Rules) -> list[Group]:
         [L2Ball(radius=3.0), None]
     """
     matched, left = match_rules(model := as_module(model), rules)
-    weights = {each.param: each for each in reversed(read_weights(model))}
+    weights = first_uses(model)
     groups: list[Group] = []
     for rule, taken in matched:
         if rule.joint:

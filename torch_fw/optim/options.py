@@ -36,14 +36,15 @@ def _one_of(*choices: object) -> tuple[Callable[[Any], bool], str]:
     return choices.__contains__, " or ".join(map(repr, choices))
 
 
+_FLAGS = ("nesterov", "maximize", "capturable", "fused", "centered", "joint")
 _FINITE = (lambda value: _number(value, math.inf), "a finite number that is not negative")
+_POSITIVE = (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "lr": _FINITE,
     "eps": _FINITE,
     "weight_decay": _FINITE,
-    "radius": (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None"),
-    "pace": (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None"),
-    "nesterov": _one_of(False, True),
+    "radius": _POSITIVE,
+    "pace": _POSITIVE,
     "momentum": (lambda value: _number(value, 1), "in [0, 1)"),
     "betas": (
         lambda pair: hasattr(pair, "__len__") and len(pair) == 2 and all(_number(beta, 1) for beta in pair),
@@ -57,11 +58,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "rescale": _one_of("gradient", "diameter", None),
     "subproblem": _one_of("auto", "frank_wolfe", "projection"),
     "infeasible": _one_of("repair", "raise"),
-    "maximize": _one_of(False, True),
-    "capturable": _one_of(False, True),
-    "fused": _one_of(False, True),
-    "centered": _one_of(False, True),
-    "joint": _one_of(False, True),
+    **dict.fromkeys(_FLAGS, _one_of(False, True)),
     "format": (
         lambda value: value in (1, FORMAT),
         f"1 or {FORMAT}, which are those that this torch_fw reads",

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ...constraints import Sparse
 from ...constraints.adapter import as_stacked
-from ...layers import Weight, is_layer, read_weights
+from ...layers import Weight, first_uses, is_layer
 from .._rules import Named, Rule, Rules, as_module, match_rules
 from .filters import Filters, companions, norms_of
 
@@ -23,7 +23,7 @@ class Target(NamedTuple):
 def targets_of(model: object, rules: Rules, spared: dict[Tensor, str]) -> Iterator[list[Target]]:
     """Yield each rule's targets. Note the gains that it spares."""
     module = as_module(model)
-    weights = {each.param: each for each in reversed(read_weights(module))}
+    weights = first_uses(module)
     matched, left = match_rules(module, rules, frozen=True)
     for rule, members in matched:
         gains = _gains(rule, members, weights)

@@ -73,11 +73,7 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
     kinds: dict[_Kind, dict[Any, Stack]] = {}
     for task in (task for task in tasks if task.params):
         constraint, alike = task.constraint, {}
-        sets = key = _key(constraint)
-        if (costly := constraint and constraint.costly) and constraint and constraint.at_origin:
-            # Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once.
-            abilities = map(constraint.supports, ("repair", "project"))
-            sets = (constraint.solid, constraint.smooth, constraint.vertex_form, *abilities)
+        key, costly, mixes = _key(constraint), constraint and constraint.costly, _mixes(task)
         for param, state in zip(task.params, task.states, strict=True):
             place = (Ranks.of(param), step_count(state) + 1, param.device, param.dtype, param.shape)
             if place not in alike:
@@ -85,7 +81,7 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
                 if ranks:
                     dims = constraint.independent_dims(param.ndim) if constraint else range(param.ndim)
                     ranks = ranks._replace(local=frozenset(dims))
-                shared = "mixed" if not ranks and _mixes(task) else sets
+                shared = "mixed" if mixes and not ranks else _family(constraint) or key
                 stacks = kinds.setdefault(_Kind(task.settings, task.repair, ranks, *place[1:4], shared), {})
                 alike[place] = stacks.setdefault((key, param.shape), Stack(constraint, [], []))
             alike[place].params.append(param)
@@ -132,6 +128,14 @@ def _mixes(task: Task) -> bool:
     if constraint is None or task.settings.method != "paced" or constraint.entrywise:
         return False
     return constraint.at_origin and constraint.vertex_form != "sparse" and constraint.supports("repair")
+
+
+def _family(constraint: Any) -> Hashable:
+    """Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once."""
+    if not (constraint and constraint.costly and constraint.at_origin):
+        return None
+    abilities = map(constraint.supports, ("repair", "project"))
+    return constraint.solid, constraint.smooth, constraint.vertex_form, *abilities
 
 
 def _key(constraint: Any) -> Hashable:
