@@ -25,7 +25,7 @@ _OF_NOISE = 1.3  # fresh models have 1.0, and pretrained ones over 1.6
 #: By role: the pace as a rule, with no normalisation, and in a model that has been trained.
 _PACES = {
     "matrix": (1.5, 0.75, 0.19),
-    "embedding": (0.3, 0.3, 0.006),
+    "embedding": (0.3, 0.3, 0.001),
     "head": (1.0, 0.1, 2.0),
     "vector": (0.5, 0.1, 0.002),
 }
