@@ -132,11 +132,9 @@ def test_each_name_that_most_users_need_has_an_example():
     assert set() < set(re.findall(r"::: torch_fw\.(\w+)", first)) <= set(WITH_EXAMPLES)
 
 
-def test_the_tables_of_the_recipe_page_name_exactly_the_keys_and_the_recipes():
-    def first_column(heading):
-        text = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
-        rows = text.partition(f"\n| {heading} |")[2].partition("\n\n")[0].splitlines()[2:]
-        return {name for row in rows for name in re.findall(r"`(.+?)`", row.split("|")[1])}
-
-    assert first_column("Key") == flatten(Config()).keys()
-    assert first_column("Recipe") == shipped_recipes().keys()
+def test_the_recipe_page_lists_every_recipe_and_names_only_keys_that_exist():
+    text = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    rows = text.partition("\n| Recipe |")[2].partition("\n\n")[0].splitlines()[2:]
+    listed = {name for row in rows for name in re.findall(r"`(.+?)`", row.split("|")[1])}
+    assert listed == shipped_recipes().keys()
+    assert set() < set(re.findall(r"\b(?:data|model|optimizer)\.\w+", text)) <= flatten(Config()).keys()

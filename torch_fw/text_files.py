@@ -28,9 +28,10 @@ def read_text(path: Path, code_page: str | None = None, advice: str = "save it a
     if found is None:
         raise ValueError(f"{path} is neither Unicode nor {allowed[-1]}; {advice}")
     if found.encoding == "cp1252" and not code_page:
-        marked = re.findall(r"[^\0-\x7f]", found.raw.decode("utf-8", "replace"))
+        marked = re.findall(r"[^\0-\x7f]", as_utf8 := found.raw.decode("utf-8", "replace"))
         if 2 * marked.count("\ufffd") <= len(marked):  # a code page hardly ever forms valid UTF-8
-            raise ValueError(f"{path} is UTF-8 with bytes that are not valid; remove those, or {advice}")
+            line = as_utf8.partition("\ufffd")[0].count("\n") + 1
+            raise ValueError(f"{path} is UTF-8 with invalid bytes in line {line}; remove those, or {advice}")
         warnings.warn(
             f"{path} is not UTF-8, and is read as Windows-1252; if it is not, {advice}", stacklevel=2
         )

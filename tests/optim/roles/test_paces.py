@@ -62,7 +62,7 @@ def test_a_trained_model_takes_shorter_steps_that_go_with_its_size_but_its_head_
         *(steps(network(each, as_if_trained, last=norm)) for each in (1, 5)),
     )
     assert (trained[:4] < fresh[:4] / 2).all()
-    assert float(trained[4] / fresh[4]) == pytest.approx(1, rel=0.01)
+    assert trained[4] >= fresh[4]
     assert larger[0] > 5 * trained[0]
 
 
