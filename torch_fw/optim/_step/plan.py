@@ -72,8 +72,12 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
     """Return a stack for each set and shape, by the kind of bucket that it belongs in."""
     kinds: dict[_Kind, dict[Any, Stack]] = {}
     for task in (task for task in tasks if task.params):
-        constraint, alike = task.constraint, {}
-        key, costly, mixes = _key(constraint), constraint and constraint.costly, _mixes(task)
+        constraint, mixes, alike = task.constraint, _mixes(task), {}
+        sets = key = _key(constraint)
+        if (costly := constraint and constraint.costly) and constraint and constraint.at_origin:
+            # Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once.
+            abilities = map(constraint.supports, ("repair", "project"))
+            sets = (constraint.solid, constraint.smooth, constraint.vertex_form, *abilities)
         for param, state in zip(task.params, task.states, strict=True):
             place = (Ranks.of(param), step_count(state) + 1, param.device, param.dtype, param.shape)
             if place not in alike:
@@ -81,7 +85,7 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
                 if ranks:
                     dims = constraint.independent_dims(param.ndim) if constraint else range(param.ndim)
                     ranks = ranks._replace(local=frozenset(dims))
-                shared = "mixed" if mixes and not ranks else _family(constraint) or key
+                shared = "mixed" if mixes and not ranks else sets
                 stacks = kinds.setdefault(_Kind(task.settings, task.repair, ranks, *place[1:4], shared), {})
                 alike[place] = stacks.setdefault((key, param.shape), Stack(constraint, [], []))
             alike[place].params.append(param)
@@ -128,14 +132,6 @@ def _mixes(task: Task) -> bool:
     if constraint is None or task.settings.method != "paced" or constraint.entrywise:
         return False
     return constraint.at_origin and constraint.vertex_form != "sparse" and constraint.supports("repair")
-
-
-def _family(constraint: Any) -> Hashable:
-    """Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once."""
-    if not (constraint and constraint.costly and constraint.at_origin):
-        return None
-    abilities = map(constraint.supports, ("repair", "project"))
-    return constraint.solid, constraint.smooth, constraint.vertex_form, *abilities
 
 
 def _key(constraint: Any) -> Hashable:
