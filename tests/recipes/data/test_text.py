@@ -63,6 +63,7 @@ def test_labels_are_the_next_characters_and_the_last_tenth_is_held_out(augment, 
         (b"short", [], "has 5 characters"),
         (b"", [], "has 0 characters"),
         (b"\x1f\x8b\x08\0\0\0\0\0\0\x03" * 99, [], "is not a text file"),
+        (TEXT.encode() + b"\xff", [], "UTF-8 with invalid bytes in line 121"),
         ("é é\né\n".encode() + b"\xff", [], "UTF-8 with invalid bytes in line 3"),
         (("Лиса спит.\n" * 99).encode()[:-3], [], "invalid bytes in line 99"),
         (TEXT.encode(), ["data.encoding=rot13"], "data.encoding must be"),
@@ -71,7 +72,7 @@ def test_labels_are_the_next_characters_and_the_last_tenth_is_held_out(augment, 
         (TEXT.encode(), ["model.name=cnn"], "text needs gpt"),
         (TEXT.encode(), ["model.heads=5"], "multiple of model.heads=5, got 96"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_bad_input_is_named(content, overrides, message, text, refused, tmp_path):
     text.write_bytes(content)

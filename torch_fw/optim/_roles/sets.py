@@ -75,8 +75,8 @@ def _matrix_set(layout: Layout, shape: tuple[int, ...]) -> Constraint:
     outputs = shape[layout.dim] // layout.parts if isinstance(layout.parts, int) else max(layout.parts)
     inputs = math.prod(shape) // shape[layout.dim]
     scale = math.sqrt(max(outputs, inputs) / (layout.fan_in or inputs))
-    if len(shape) == 2 and inputs > outputs:
-        scale *= min(math.sqrt(inputs / outputs), 2)  # a layer that narrows bears longer steps
+    if len(shape) == 2 and inputs > outputs:  # a layer that narrows bears longer steps
+        scale *= min(math.sqrt(inputs / outputs), 2)  # stored groups go by these radii
     radius, side = _short(MATRIX_STEP * scale), min(outputs, inputs)
     # A single row or column has one singular value, its length.
     ball = L2Ball(radius) if side == 1 else SpectralBall(radius, steps=6 if side < _SMALL_SIDE else 5)
