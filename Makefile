@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tested versions, for every platform and Python from 3.10. `pip install .` is not held to them.
+PINS := .ci/constraints.txt
+UPGRADE ?= --upgrade
 
-.PHONY: demo test quick gpu lint docs clean
+.PHONY: demo test quick gpu lint docs pins clean
 
 demo: $(VENV)/.recipes
 	$(BIN)/torch-fw train digits
@@ -29,6 +32,12 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
+# Takes the newest release of everything. With UPGRADE= it only follows setup.cfg.
+pins: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade uv
+	$(BIN)/uv pip compile setup.cfg --extra dev --universal --python-version 3.10 $(UPGRADE) \
+		--quiet --no-annotate --custom-compile-command "make pins" --output-file $(PINS)
+
 clean:
 	rm -rf build dist site *.egg-info
 
@@ -36,6 +45,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
-$(VENV)/.recipes $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.recipes $(VENV)/.dev: $(VENV)/.%: setup.cfg $(PINS) | $(BIN)/python
+	PIP_CONSTRAINT=$(PINS) PIP_BUILD_CONSTRAINT=$(PINS) $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
