@@ -23,7 +23,7 @@ TRANSFER = "cifar10_efficientnet", "model.backbone=efficientnet_b0.ra_in1k"
 def measure(data):
     """Return seconds for each kind of work, scaled to the whole data set, in the checkout that we are in."""
     sys.path.insert(0, os.getcwd())
-    if Path("configs").is_dir():  # there version 0.2 keeps its recipes
+    if Path("configs/__init__.py").exists():  # version 0.2 imports its recipes from there
         sys.modules["torch_fw.configs"] = importlib.import_module("configs")
     from torch_fw.recipes.config import load_config
     from torch_fw.recipes.models import transfer

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torch_fw"
-UTILITIES = {"cache", "native", "text_files"}
+UTILITIES = {"cache", "native", "recipe_files", "text_files"}
 LIBRARY = {"constraints", "optim", "deploy", "solvers", "problems"}
 ALLOWED = {
     "constraints": set(),
@@ -21,8 +21,7 @@ ALLOWED = {
     "problems": {"constraints", "solvers", *UTILITIES},
     "recipes": {"constraints", "layers", "optim", "deploy", *UTILITIES},
     "check": {"constraints", "optim", "__version__"},
-    "cli": {*LIBRARY, "recipes", "check", "__version__"},
-    "configs": set(),
+    "cli": {*LIBRARY, "recipes", "recipe_files", "check", "__version__"},
     "__init__": LIBRARY,
     "__main__": {"cli"},
     **dict.fromkeys(UTILITIES, UTILITIES),

@@ -10,11 +10,11 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import resources
 from pathlib import Path
 from typing import Any, NoReturn
 
 from . import __version__
+from .recipe_files import recipe_folder, shipped_recipes
 
 _RECIPES = ("omegaconf", "rich", "matplotlib", "sklearn", "tensorboard", "torchvision", "timm", "safetensors")
 _EXTRAS = {
@@ -48,9 +48,10 @@ def _share_or_pattern(text: str) -> float | str:
 def _recipe_list() -> str:
     """List the recipes by the first line of each file."""
     lines = ["recipes (torch-fw keys RECIPE explains their keys):"]
-    for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml")):
+    for name, path in shipped_recipes().items():
         about = path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
-        lines += textwrap.wrap(about, 100, initial_indent=f"  {path.stem:23}", subsequent_indent=" " * 25)
+        lines += textwrap.wrap(about, 100, initial_indent=f"  {name:23}", subsequent_indent=" " * 25)
+    lines += ["", f"Their files, to copy and edit, are in {recipe_folder()}"]
     return "\n".join(lines)
 
 

@@ -14,12 +14,12 @@ import inspect
 import json
 import re
 from inspect import Parameter
-from pathlib import Path
 
 import torch_fw
 from torch_fw import cli
 from torch_fw.recipes import config
 from torch_fw.recipes.config import schema
+from torch_fw.recipes.config.loading import shipped_recipes
 
 #: What the docs import from the recipes. All other names are at the top level.
 ENTRY_POINTS = {
@@ -48,8 +48,7 @@ def describe():
         f"key optimizer.rules.{key}": {"default": value} for key, value in vars(schema.RuleConfig()).items()
     }
     found |= {f"optimizer.name={name}": None for name in schema.OPTIMIZERS}
-    recipes = Path(importlib.import_module("torch_fw.configs").__file__).parent.glob("*.yaml")
-    return found | {f"recipe {path.stem}": None for path in sorted(recipes)}
+    return found | {f"recipe {name}": None for name in shipped_recipes()}
 
 
 def members(kind):

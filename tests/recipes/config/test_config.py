@@ -8,7 +8,7 @@ from torch_fw.recipes.models import build_model
 from torch_fw.recipes.training.optimizers import build_optimizer, schedule_factor
 
 CLEAN = "epochs: 3\n# größe\noptimizer:\n  lr: 0.001\n  inner_tol: 0.01\n  constraint: L2Ball(2)\n"
-RECIPES = sorted(path.stem for path in (Path(__file__).parents[3] / "torch_fw" / "configs").glob("*.yaml"))
+RECIPES = sorted(path.stem for path in (Path(__file__).parents[3] / "configs").glob("*.yaml"))
 
 
 @pytest.mark.parametrize("name", RECIPES)

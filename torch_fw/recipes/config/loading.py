@@ -6,7 +6,6 @@ import copy
 import dataclasses
 import re
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,6 +13,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ...recipe_files import shipped_recipes
 from ...text_files import read_text
 from . import _yaml
 from .schema import OPEN, Config, RuleConfig, nearest, optimizer_name
@@ -21,10 +21,6 @@ from .schema import OPEN, Config, RuleConfig, nearest, optimizer_name
 _LARGEST_FILE = 1_000_000
 #: Their rates and sets have nothing in common with those of other optimizers.
 _SELF_CONTAINED = {"spectral_fw", "muon"}
-
-
-def shipped_recipes() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(Path(str(resources.files("torch_fw.configs"))).glob("*.yaml"))}
 
 
 def recipe_path(recipe: str | Path) -> Path:

@@ -1,1 +1,0 @@
-"""The recipes that ship with the package, one YAML file each."""
