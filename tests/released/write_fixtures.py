@@ -106,7 +106,7 @@ def run_folder(path, recipe, *overrides):
         if epochs == 2:
             path.mkdir()
             checkpoint = torch.load(Path(path.name, "checkpoint.pt"))
-            if "inputs" in checkpoint:  # the one edit: the data's path on this machine becomes relative
+            if checkpoint.get("inputs", {}).get("root"):  # the one edit: the data's path becomes relative
                 checkpoint["inputs"]["root"] = Path(checkpoint["inputs"]["root"]).name
             torch.save(checkpoint, path / "checkpoint.pt")
             shutil.copy(Path(path.name, "config.yaml"), path)
@@ -129,6 +129,12 @@ def run_text_gpt(path):
     torch.save(load_model(path)(TOKENS).detach(), path / "logits.pt")
 
 
+def run_unread_decay(path):
+    """Up to version 0.3, DCFW was not given this key."""
+    options = ["optimizer.name=dcfw", "optimizer.weight_decay=0.5", "optimizer.apply_to=matrices"]
+    run_folder(path, "digits", *options, "model.hidden=[4]", "model.dropout=0", "schedule=constant")
+
+
 if __name__ == "__main__":
     writers = [run_transfer]
     if hasattr(fw, "SpectralFW"):
@@ -136,6 +142,8 @@ if __name__ == "__main__":
     if hasattr(fw, "constrain"):
         writers = [constrained, run_distributed_checkpoint, run_spectral_checkpoints]
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers]
+    if fw.__version__ == "0.3.0":
+        writers = [run_unread_decay]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
