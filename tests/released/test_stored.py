@@ -95,6 +95,15 @@ def test_a_text_run_loads_and_resumes(path, summaries):
     assert json.loads(Path("run/summary.json").read_text())["train_loss"] < summaries[0]["train_loss"]
 
 
+@fixtures("run_unread_decay_*")
+def test_a_run_that_ignored_its_weight_decay_resumes_without_it(path, summaries, capsys):
+    assert_resumes_to(summaries[1])
+    assert "weight_decay=0.5 unused" in capsys.readouterr().out
+    assert not any(
+        group.get("weight_decay") for group in torch.load("run/checkpoint.pt")["optimizer"]["param_groups"]
+    )
+
+
 @fixtures("run_transfer_*")
 def test_a_transfer_run_predicts_and_resumes_on_images_as_it_saw_them(path, summaries):
     photos = cases.write_transfer_inputs()[12:]  # one of each class, in order

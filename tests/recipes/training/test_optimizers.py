@@ -77,20 +77,28 @@ def test_rules_reach_spectral_fw():
 
 
 @pytest.mark.parametrize("name", ["dcfw", "adam_fw", "adagrad_fw", "stochastic_fw", "frank_wolfe"])
-def test_weight_decay_still_means_nothing_to_the_optimizers_of_version_0_1(name, says, tmp_path):
-    command = (
-        "train",
-        "digits",
-        "epochs=1",
-        "data.subset=64",
-        "model.hidden=[8]",
-        f"optimizer.name={name}",
-        "--out",
-    )
-    says(*command, tmp_path / "plain")
-    said = says(*command, tmp_path / "decay", "optimizer.weight_decay=0.5")
-    assert_identical(checkpoint(tmp_path / "decay")["model"], checkpoint(tmp_path / "plain")["model"])
-    assert f"No effect with optimizer.name={name}: optimizer.weight_decay" in said
+def test_weight_decay_shrinks_the_matrices_and_spares_the_biases(name):
+    options = ["optimizer.lr=0.1", "optimizer.weight_decay=0.5", "optimizer.apply_to=matrices"]
+    config = load_config("digits", [f"optimizer.name={name}", "optimizer.constraint=null", *options])
+    model = nn.Linear(3, 2)
+    weight, bias = (param.detach().clone() for param in model.parameters())
+    optimizer = build_optimizer(model, config.optimizer)
+    model(torch.zeros(3)).mul(0).sum().backward()
+    optimizer.step()
+    lr = 1 if name == "frank_wolfe" else 0.1
+    torch.testing.assert_close([model.weight, model.bias], [(1 - lr * 0.5) * weight, bias])
+
+
+def test_a_run_with_weight_decay_ends_smaller_and_resumes_with_it(says, tmp_path):
+    command = ["train", "digits", "data.subset=64", "optimizer.name=dcfw", "schedule=constant"]
+    says(*command, "epochs=2", "--out", tmp_path / "plain")
+    for out, epochs in (("whole", 2), ("parts", 1), ("parts", 2)):
+        said = says(*command, "optimizer.weight_decay=0.5", f"epochs={epochs}", "--out", tmp_path / out)
+        assert "weight_decay=0.5, " in said
+        assert "No effect" not in said
+    plain, whole, parts = (checkpoint(tmp_path / out)["model"] for out in ("plain", "whole", "parts"))
+    assert_identical(parts, whole)
+    assert whole["dense1.weight"].norm() < 0.85 * plain["dense1.weight"].norm()
 
 
 def test_the_first_line_has_the_optimizers_defaults_and_its_sets(says, tmp_path):

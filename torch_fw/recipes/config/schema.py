@@ -13,14 +13,14 @@ from ...constraints import parse_constraint
 from ...optim.options import check_members, check_option
 
 _INNER = ("max_inner_steps", "inner_tol", "subproblem", "infeasible", "fused")
-#: The keys that each optimizer reads. They are listed, and not taken from its signature, so that an
-#: option which an optimizer gains does not change the meaning of a config that already holds the key.
+#: The keys that each optimizer reads. A resumed run takes their values from its checkpoint, so a key that
+#: is added here does not change a run that has begun.
 OPTIONS = {
-    "dcfw": ("lr", "momentum", *_INNER),
-    "adam_fw": ("lr", "betas", "eps", *_INNER),
-    "adagrad_fw": ("lr", "eps", *_INNER),
-    "stochastic_fw": ("lr", "momentum", "nesterov", "rescale", "infeasible", "fused"),
-    "frank_wolfe": ("infeasible", "fused"),
+    "dcfw": ("lr", "momentum", "weight_decay", *_INNER),
+    "adam_fw": ("lr", "betas", "eps", "weight_decay", *_INNER),
+    "adagrad_fw": ("lr", "eps", "weight_decay", *_INNER),
+    "stochastic_fw": ("lr", "momentum", "nesterov", "weight_decay", "rescale", "infeasible", "fused"),
+    "frank_wolfe": ("weight_decay", "infeasible", "fused"),
     "spectral_fw": ("lr", "radius", "momentum", "nesterov", "weight_decay"),
     "sgd": ("lr", "momentum", "nesterov", "weight_decay", "fused"),
     "adamw": ("lr", "betas", "eps", "weight_decay", "fused"),

@@ -63,9 +63,8 @@ def _groups(model: nn.Module, config: OptimizerConfig) -> list[dict[str, Any]]:
         groups.append(
             {"params": [each for each in named if each[0] not in free], "constraint": config.constraint}
         )
-        groups.append({"params": [each for each in named if each[0] in free], "constraint": None})
-        if "weight_decay" in OPTIONS[config.name]:
-            groups[-1]["weight_decay"] = 0.0
+        spared = [each for each in named if each[0] in free]
+        groups.append({"params": spared, "constraint": None, "weight_decay": 0.0})
     return [group for group in groups if group["params"]]
 
 
@@ -117,7 +116,11 @@ def describe_optimizer(optimizer: torch.optim.Optimizer, config: OptimizerConfig
     if "subproblem" in own:  # a resumed run keeps its own, which need not be today's default
         own["subproblem"] = optimizer.param_groups[0]["subproblem"]
     options = {name: value for name, value in own.items() if value is not None and value is not False}
-    shown = [f"{name}={value}" for name, value in (options | optimizer_options(config)).items()]
+    options |= optimizer_options(config)
+    decay = config.weight_decay
+    if decay and all(group.get("weight_decay") != decay for group in optimizer.param_groups):
+        options["weight_decay"] = f"{decay} unused"  # by a run that began without it, or under rules
+    shown = [f"{name}={value}" for name, value in options.items()]
     return f"{config.name}({', '.join(shown)})"
 
 
