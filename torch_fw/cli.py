@@ -101,6 +101,10 @@ def _add_training(commands: Any) -> None:
     )
     submit.add_argument("--partition")
     submit.add_argument("--account")
+    meaning = "any long option of sbatch, such as qos=high or exclusive; repeat for more"
+    submit.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help=meaning)
+    meaning = "a line of shell that a Slurm job runs first; repeat for more"
+    submit.add_argument("--setup", action="append", default=[], metavar="LINE", help=meaning)
 
     compare = commands.add_parser("compare", help="print a table of runs and draw their curves")
     compare.add_argument(

@@ -1,6 +1,8 @@
 import json
 import os
+import shlex
 import signal
+import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -118,11 +120,43 @@ def test_sbatch_gets_the_users_settings_and_not_those_of_the_job_that_submits(sa
     }
 
 
-def test_srun_is_told_the_cpus_again(says):
+def test_a_queued_job_has_the_users_options_and_runs_their_lines_first(says, tmp_path, monkeypatch):
+    scripts = {"sbatch": 'cp "$1" "$0.job"\necho Submitted batch job 42', "srun": 'echo "$LOADED"'}
+    for name, body in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    options = ["qos=high", "--gpus-per-node=a100:2", "exclusive", "no-requeue", "comment=a b; $(c) 50%"]
+    words = [f"--sbatch={option}" for option in options]
+    words += ["--setup", "export LOADED=cuda", "--setup", 'LOADED="$LOADED 12"']
+    says("submit", "digits", "--slurm", "--gpus", 2, *words, "--out", tmp_path / "runs")
+    lines = (tmp_path / "sbatch.job").read_text().splitlines()
+    flags = [shlex.split(line.removeprefix("#SBATCH")) for line in lines if line.startswith("#SBATCH")]
+    assert all([f"--{option.removeprefix('--')}"] in flags for option in options)
+    assert ["--gpus-per-node=2"] not in flags
+    assert ["--requeue"] not in flags
+    assert subprocess.check_output(["bash", tmp_path / "sbatch.job"], text=True) == "cuda 12\n"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--dry-run", "--sbatch", "qos high"], "as qos=high or exclusive, got 'qos high'"),
+        (["--dry-run", "--sbatch=-q"], "one long option"),
+        (["--dry-run", "--sbatch", "qos=high\nmem=1"], "on one line"),
+        (["--dry-run", "--sbatch", "array=0-9"], "--parallel limits them"),
+        (["--setup", "module load cuda"], "need --slurm"),
+        (["--sbatch", "qos=high"], "need --slurm"),
+    ],
+)
+def test_an_option_that_cannot_reach_slurm_is_refused(words, message, refused, tmp_path):
+    assert message in refused("submit", "digits", *words, "--out", tmp_path)
+
+
+@pytest.mark.parametrize("words", [("--cpus", 6), ("--cpus", 2, "--sbatch", "cpus-per-task=6")])
+def test_srun_is_told_the_cpus_again(says, words):
     (line,) = [
-        line
-        for line in says("submit", "digits", "--dry-run", "--cpus", 6).splitlines()
-        if line.startswith("srun")
+        line for line in says("submit", "digits", "--dry-run", *words).splitlines() if line.startswith("srun")
     ]
     assert "--cpus-per-task=6" in line.split()
 

@@ -48,6 +48,8 @@ def submit(runs: list[Planned], resources: Resources, dry_run: bool, model: str 
         raise ValueError("--slurm needs sbatch, which is not on the PATH")
     if not resources.slurm and resources.nodes > 1:
         raise ValueError(f"--nodes {resources.nodes} needs --slurm")
+    if not resources.slurm and (resources.sbatch or resources.setup):
+        raise ValueError("--sbatch and --setup need --slurm")
     for run in runs:
         if run.out.exists():
             with closing(RunFolder(run.out)) as folder:
