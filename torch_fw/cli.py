@@ -150,6 +150,9 @@ def _add_problems(commands: Any) -> None:
     qap.add_argument("--method", default="dcfw", choices=["dcfw", "fw", "random"])
     qap.add_argument("--polish", action=argparse.BooleanOptionalAction, default=True, help="local search")
     qap.add_argument("--time-limit", type=float, metavar="SECONDS", help="restart for this long on each file")
+    qap.add_argument(
+        "--max-oracle-calls", type=_positive, default=2000, help="for each start (default: %(default)s)"
+    )
     qap.add_argument("--maximize", action="store_true")
     qap.add_argument("--seed", type=int, default=0)
     qap.add_argument("--json", type=Path, metavar="FILE", help="write the results here too")

@@ -1,6 +1,7 @@
 import itertools
 import json
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -114,6 +115,27 @@ def test_sparse_matrices_are_solved_as_dense_ones(sparse):
 def test_empty_matrices_cost_nothing(empty, options):
     result = fw.solve_qap(empty, empty, **options)
     assert (result.success, result.fun, result.permutation.tolist()) == (True, 0, [])
+
+
+@pytest.mark.parametrize("method", ["dcfw", "fw"])
+def test_a_relaxation_that_is_cut_short_says_so_unless_it_is_only_a_start(method):
+    solve = partial(fw.solve_qap, *random_problem(8, "asymmetric"), method=method)
+    short, whole = (solve(polish=False, max_oracle_calls=cap) for cap in (3, 10**6))
+    assert (short.success, short.status) == (False, "max_iter")
+    assert "max_oracle_calls=3" in short.message
+    assert whole.success
+    assert short.nlmo < whole.nlmo < 10**6
+    assert solve(max_oracle_calls=3).success
+    assert solve(polish=False, max_oracle_calls=3, time_limit=0.01).success
+
+
+def test_the_command_takes_the_cap_and_names_an_instance_that_reaches_it(tmp_path, capsys):
+    (tmp_path / "a.dat").write_text(" ".join(map(str, [8, *np.ravel(random_problem(8, "asymmetric"))])))
+    words = ["qap", str(tmp_path / "a.dat"), "--no-polish", "--json", str(tmp_path / "out.json")]
+    for cap, status in (("3", "max_iter"), ("1000000", "finished")):
+        assert main([*words, "--max-oracle-calls", cap]) == 0
+        assert json.loads((tmp_path / "out.json").read_text())[0]["status"] == status
+        assert ("a: the relaxation has not converged" in capsys.readouterr().err) == (cap == "3")
 
 
 def test_a_time_limit_returns_the_best_of_its_starts():

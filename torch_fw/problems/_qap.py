@@ -46,7 +46,8 @@ def solve_qap(
         seed: Seeds the starts and the search. The global random state is left alone.
         maximize: Maximise instead, as graph matching does.
         partial_match: Pairs (i, j) that fix p[i] = j.
-        max_oracle_calls: Roughly the most assignment problems that one start may solve.
+        max_oracle_calls: Roughly the most assignment problems that one start may solve. If it cuts short
+            a single start without `polish`, the status is `"max_iter"`.
     """
     a, b = checked_matrices(A, B)
     pairs = checked_pairs(partial_match, len(a))
@@ -81,6 +82,14 @@ def solve_qap(
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
 
+    message, relaxation = f"the best of {starts} starts", search.relaxation
+    # Polish and restarts take the relaxation as a mere start. Without them its end is the answer.
+    if starts and not polish and time_limit is None and relaxation is not None and not relaxation.success:
+        status, message = relaxation.status, relaxation.message
+        if status in (Status.MAX_ITER, Status.CALLBACK):
+            status = Status.MAX_ITER
+            message = f"the relaxation has not converged within max_oracle_calls={max_oracle_calls}"
+
     x = np.eye(len(a))[permutation]
     return Result(
         torch.from_numpy(x).to(A.device) if isinstance(A, torch.Tensor) else x,
@@ -88,7 +97,7 @@ def solve_qap(
         first_gap(free, torch.from_numpy(x[np.ix_(rows, columns)])) if len(rows) else 0.0,
         starts,
         status,
-        f"the best of {starts} starts",
+        message,
         **asdict(search.counts),
         history=dict(zip(("fun", "seconds"), np.array(bests).reshape(-1, 2).T, strict=True)),
         permutation=permutation,

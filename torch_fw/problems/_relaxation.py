@@ -12,6 +12,7 @@ from ..solvers.parts import SparseAtom
 from ._instance import Instance
 
 _GAP_SHARE = 1e-3  # the paper stops at this share of the first gap
+_INNER_STEPS = 10_000  # the most that its authors' code gives one subproblem
 
 
 class _Form(Quadratic):
@@ -81,7 +82,7 @@ def relax(instance: Instance, x0: Tensor, method: str, oracle_calls: int, second
         inner="vanilla",
         tol=tol,
         max_iter=oracle_calls,
-        max_inner_steps=max(1, oracle_calls // 10),
+        max_inner_steps=max(1, min(oracle_calls // 10, _INNER_STEPS)),
         callback=spent,
         time_limit=seconds,
     )

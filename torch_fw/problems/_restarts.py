@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..solvers import Result
 from ..solvers.parts import Counts
 from ._instance import Instance
 from ._local_search import LocalSearch
@@ -29,6 +30,7 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.local_search = LocalSearch(instance) if polish else None
         self.counts = Counts()
+        self.relaxation: Result | None = None  # the latest
         self._start, self._relaxing = time.perf_counter(), 0.0
 
     def _relaxed(self, noise: float, oracle_calls: int) -> np.ndarray:
@@ -41,6 +43,7 @@ class Search:
         result = relax(self.instance, x0, self.method, oracle_calls, max(0.0, self.deadline - start))
         for name, count in vars(self.counts).items():
             setattr(self.counts, name, count + getattr(result, name))
+        self.relaxation = result
         self._relaxing += time.perf_counter() - start
         if result.status == "interrupted":
             raise KeyboardInterrupt

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -47,8 +48,11 @@ def solve_files(files: list[Path], json: Path | None, **options: Any) -> None:
         print(line(path.stem, len(a), result.fun, *shown, f"{seconds:.2f}"), flush=True)
         assert result.permutation is not None
         row = {"instance": path.stem, "n": len(a), "cost": result.fun, "best_known": best, "error": error}
-        rows.append({**row, "seconds": seconds, "permutation": result.permutation.tolist()})
+        row |= {"seconds": seconds, "status": result.status, "permutation": result.permutation.tolist()}
+        rows.append(row)
         if json is not None:
             write_whole(json, f"{dumps(rows, indent=1)}\n".encode())
         if result.status == "interrupted":
             raise KeyboardInterrupt
+        if not result.success:
+            warnings.warn(f"{path.stem}: {result.message}", stacklevel=2)
