@@ -3,7 +3,7 @@
     python benchmarks/payoffs/four_bits.py dense constrain:4 torchao:4 sparsegpt:2:4 --data FOLDER
 
 The dense run is also rounded, and quantised by GPTQ, which is charged no time. Each run takes one
-core, and its figures go to four_bits.json. With no run, this prints what is there.
+core, and its figures go to four_bits.json in --out. With no run, this prints the committed ones.
 """
 
 import argparse
@@ -187,6 +187,7 @@ def main(words=None):
 
     for name in options.names:
         keys = ["steps", "lr", "seed"] + ["within"] * (name.startswith("constrain") and bool(options.within))
+        keys += [key for key in ("model", "seconds") if getattr(options, key) != parser.get_default(key)]
         setting = ", ".join(f"{key} {getattr(options, key)}" for key in keys)
         for each, figures in run(name, options) if f"{name} | {setting}" not in recorded() else ():
             found = recorded() | {f"{each} | {setting}": figures}

@@ -2,7 +2,8 @@
 
     python benchmarks/payoffs/half_hour.py muon spectral_fw --data FOLDER
 
-The figures go to half_hour.json, so the same command resumes. With no optimizer, this prints the table.
+The figures go to half_hour.json in --out, so the same command resumes. With no optimizer, this prints the
+committed ones.
 """
 
 import argparse

@@ -185,17 +185,28 @@ class Run:
 
 
 def parse_study(parser, words, script, kind, known):
-    """Add the arguments of a script with a ledger, and return all. `names` says what to run."""
+    """Add the arguments of a script with a ledger, and return all. `names` says what to run.
+
+    New runs may have other data or settings, so only --ledger adds them to the committed ones.
+    """
     script = Path(script)
     parser.add_argument("names", nargs="*", metavar=kind.upper(), help=", ".join(known))
     parser.add_argument("--data", type=Path, help="holds cifar10/{train,test}/CLASS/* and shakespeare.txt")
     parser.add_argument("--out", type=Path, default=Path("runs", script.stem))
-    parser.add_argument("--ledger", type=Path, default=script.with_suffix(".json"))
+    committed = script.with_suffix(".json")
+    meaning = (
+        f"the file of runs (default: {committed.name} in --out, or the committed one if no {kind} is named)"
+    )
+    parser.add_argument("--ledger", type=Path, help=meaning)
     options = parser.parse_args(words)
     if unknown := [name for name in options.names if name not in known]:
         parser.error(f"a {kind} is one of {', '.join(known)}, got {unknown[0]}")
     if options.names and not (options.data and options.data.is_dir()):
         parser.error(f"--data must be a folder, got {options.data}")
+    if options.ledger is None:
+        options.ledger = options.out / committed.name if options.names else committed
+    if options.names:
+        options.ledger.parent.mkdir(parents=True, exist_ok=True)
     return options
 
 

@@ -2,7 +2,8 @@
 
     python benchmarks/payoffs/joint_zeros.py joint each_layer gradual filters narrow --data FOLDER
 
-A run takes about two minutes. Its figures go to joint_zeros.json, and with no way this prints what is there.
+A run takes about two minutes. Its figures go to joint_zeros.json in --out, and with no way this prints the
+committed ones.
 """
 
 import argparse

@@ -3,8 +3,8 @@
     python benchmarks/payoffs/structures.py two_four ternary --data FOLDER [--long [RUNS]]
 
 Each way is tuned on short runs. With --long, `constrain` and its best rival then run for ten minutes, with
-three seeds. Every run's figures go to structures.json, so the same command resumes on any machine.
-With no study, this prints the table of what is there. PARQ needs `pip install torchao`.
+three seeds. Every run's figures go to structures.json in --out, so the same command resumes.
+With no study, this prints the committed ones. PARQ needs `pip install torchao`.
 """
 
 import argparse

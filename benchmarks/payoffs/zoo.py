@@ -2,7 +2,8 @@
 
     python benchmarks/payoffs/zoo.py llama vit --data FOLDER [--only muon adamw]
 
-Every run's figures go to zoo.json, so the same command resumes. With no task, this prints the table.
+Every run's figures go to zoo.json in --out, so the same command resumes. With no task, this prints the
+committed ones. Only those have the runs of version 0.2.
 It needs `pip install transformers timm peft scikit-learn`, and downloads six pretrained models.
 """
 
@@ -76,7 +77,7 @@ class Runs:
         muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
         sides = [(methods.spectral_fw, {}), (RELEASED, {}), (methods.muon, muon)]
         tests = [self.tests(*side) for side in sides]
-        seeds = min(map(len, tests))
+        seeds = min((len(each) for each in tests if not math.isnan(each[0])), default=1)
         ours, before, theirs = (mean(each[:seeds]) for each in tests)
         steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides[::2])
         return [
