@@ -9,6 +9,7 @@ import cvxpy as cp
 import matplotlib
 import numpy as np
 import pytest
+import torch
 from sklearn.linear_model import lars_path
 
 from tests.problems.roads import relative_gap
@@ -119,6 +120,20 @@ def test_adversarial(run):
     correct = [int((example.model(x).argmax(1) == example.labels).sum()) for x in (example.images, attacked)]
     assert correct[0] >= 7
     assert correct[1] <= 2
+
+
+def test_embedding_alignment(run):
+    example = run("gallery/embedding_alignment")
+    first, second, seen = (each.numpy() for each in (example.first, example.second, example.seen))
+    w = np.zeros(example.truth.shape)
+    for _ in range(300):  # proximal gradient steps, which raise the singular values and clip them at 1
+        u, values, v = np.linalg.svd(w - 100 * (seen * (w @ first - second)) @ first.T / example.words)
+        w = u * np.minimum(values + 100 * example.reward, 1) @ v
+    least = float(example.f(torch.from_numpy(w)) - example.g(torch.from_numpy(w)))
+    assert [result.fun for result in example.results.values()] == pytest.approx([least] * 2, abs=1e-5)
+    for result in example.results.values():
+        assert np.linalg.norm(result.x, 2) <= 1 + 1e-6
+        assert (result.x - example.truth).norm() < 0.06 * example.truth.norm()
 
 
 def test_fermat_weber(run):
