@@ -13,13 +13,12 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import quadratic_assignment
 
 import torch_fw as fw
 
-SECONDS, CAP = 2.0, 2000
+SECONDS = 2.0
 
 
 def scipy_restarted(a, b):
@@ -36,8 +35,6 @@ def ours(a, b, **options):
 
 
 METHODS = {
-    "Frank-Wolfe, one start, no polish": partial(ours, method="fw", polish=False, max_oracle_calls=CAP),
-    "DC-FW, one start, no polish": partial(ours, polish=False, max_oracle_calls=CAP),
     "DC-FW, one start, polished": ours,
     "random, one start, polished": partial(ours, method="random"),
     "SciPy, restarted for 2 s": scipy_restarted,
@@ -101,21 +98,12 @@ def main():
         figures = f"{error.mean():.3%} | {np.median(error):.3%} | {((costs - best) / scale).mean():.5f}"
         print(f"| {name} | {figures} | {(error <= 0).sum()} | {seconds.sum():.0f} |")
     names = list(METHODS)
-    for first, second in ((1, 0), (2, 3), (5, 6), (5, 4)):
+    for first, second in ((0, 1), (3, 4), (3, 2)):
         signs = np.sign(errors[names[first]] - errors[names[second]])
         print(
             f"{names[first]} against {names[second]}: won, lost, tied",
             *((signs == s).sum() for s in (-1, 1, 0)),
         )
-
-    order = np.argsort(errors[names[0]])
-    plt.figure(figsize=(8, 3.5), layout="constrained")
-    for name, style in zip(names, ("o", "x"), strict=False):
-        plt.plot(100 * errors[name][order], style, markersize=4, label=name)
-    plt.yscale("symlog", linthresh=0.1)
-    plt.gca().set(xlabel="instances, from Frank-Wolfe's best to its worst", ylabel="relative error (%)")
-    plt.legend()
-    plt.savefig(arguments.out / "qaplib.png", dpi=90)
 
 
 if __name__ == "__main__":
