@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fw as fw
 from benchmarks.right_answers import Problem
-from tests.optim.helpers import assert_identical, run, through_a_file
+from tests.optim.helpers import assert_identical, gradient, run, through_a_file
 from tests.sets import CASES, PROJECTED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lies outside")
@@ -140,7 +140,7 @@ def test_two_optimizers_in_mixed_precision_resume_bit_for_bit(rule, stop, lr):
 
     def train(model, both, steps):
         for step in steps:
-            give(model, torch.randn(12, generator=torch.Generator().manual_seed(step)))
+            give(model, gradient(torch.empty(12), step))
             for each in both:
                 each.step()
         return list(model.parameters())

@@ -108,18 +108,18 @@ def test_a_quantised_table_learns_under_a_write_at_each_step(write):
     def loss_after(writes):
         torch.manual_seed(0)
         table, target = (
-            nn.Embedding(30, 16, max_norm=3.0 if writes == "max_norm" else None),
-            0.7 * torch.randn(30, 16),
+            nn.Embedding(480, 16, max_norm=3.0 if writes == "max_norm" else None),
+            0.7 * torch.randn(480, 16),
         )
         fw.constrain(
             optimizer := torch.optim.Adam(table.parameters(), 0.03), table, {"weight": fw.Quantized(3)}
         )
         for _ in range(150):
             optimizer.zero_grad()
-            (loss := (table(torch.arange(30)) - target).square().mean()).backward()
+            (loss := (table(torch.arange(480)) - target).square().mean()).backward()
             optimizer.step()
             table.weight.data.mul_(1 - 1e-4 * (writes == "decay")).add_(
-                torch.randn(30, 16) * 1e-3 * (writes == "noise")
+                torch.randn(480, 16) * 1e-3 * (writes == "noise")
             )
         return float(loss.detach())
 
