@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import shutil
 import signal
 import subprocess
 import sys
@@ -140,9 +141,21 @@ def test_the_slurm_file_starts_a_recipe_and_requeues_only_at_the_time_limit(stat
         assert load_config("runs/cifar10_cnn/frank_wolfe/config.yaml").optimizer.name == "frank_wolfe"
 
 
-def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
+@pytest.fixture
+def study(monkeypatch):
+    """The script's `main`, with a copy of the records and a folder of its own for the docs' figures."""
     main = runpy.run_path(str(ROOT / "benchmarks" / "cifar_paper.py"))["main"]
-    steps, step = [], Loop.step
+    shutil.copytree(ROOT / "benchmarks" / "cifar_curves", "records")
+    main.__globals__.update(CURVES=Path("records"), FIGURES=Path("figures"))
+    return main
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def test_the_study_resumes_and_neither_touches_nor_joins_the_records(study, monkeypatch, capsys):
+    steps, step, before = [], Loop.step, contents("records")
 
     def stepping(loop):
         steps.append(loop.progress.step)
@@ -151,32 +164,37 @@ def test_the_study_keeps_a_stopped_curve_resumes_and_draws(monkeypatch, capsys):
         step(loop)
 
     monkeypatch.setattr(Loop, "step", stepping)
-    words = "cifar10_cnn --optimizers frank_wolfe --radii 10 --data photos --curves curves --figure a.png"
+    words = "cifar10_cnn --optimizers frank_wolfe --radii 10 --seeds 0 --data photos"
     words += " --set epochs=3 data.image_size=4"
     with pytest.raises(SystemExit, match="step 2"):
-        main(words.split())
-    curve = Path("curves/cifar10_cnn-frank_wolfe-10.csv")
-    assert np.genfromtxt(curve, delimiter=",", names=True)["epoch"].tolist() == [1, 2]
-    main(words.split())
+        study(words.split())
+    study(words.split())
     assert steps == [0, 1, 2]
-    ours, whole = (
-        np.genfromtxt(path, delimiter=",", names=True)
-        for path in (curve, "runs/paper/cifar10_cnn/frank_wolfe-10/metrics.csv")
-    )
-    for name in ours.dtype.names:
-        np.testing.assert_allclose(ours[name], whole[name], rtol=1e-4)
-    assert f"| Frank-Wolfe | not run | {100 * whole['test_accuracy'].mean():.1f} (" in capsys.readouterr().out
-    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    curve = np.genfromtxt("runs/paper/cifar10_cnn/frank_wolfe-10/metrics.csv", delimiter=",", names=True)
+    (row,) = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| CIFAR")]
+    assert f"| Frank-Wolfe |  | {100 * curve['test_accuracy'].mean():.1f}, 3 epochs |" in row
+    assert Path("runs/paper/cifar_radii.png").read_bytes().startswith(b"\x89PNG")
+    assert contents("records") == before
+    assert not Path("figures").exists()
+
+
+def test_the_study_records_only_the_recipes_own_settings(study, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        study(["cifar10_cnn", "--record", "--set", "epochs=1"])
+    assert "not allowed with" in capsys.readouterr().err
 
 
 @pytest.mark.slow
 def test_the_study_runs_seeds_side_by_side():
-    words = "cifar10_cnn --optimizers dcfw --radii 1 --seeds 0 1 --parallel 2 --data photos --curves curves"
-    words += " --figure a.png --set epochs=2 data.image_size=4 device=cpu"
+    words = "cifar10_cnn --optimizers dcfw --radii 10 --seeds 0 1 --parallel 2 --data photos"
+    words += " --set epochs=2 data.image_size=4 device=cpu"
     command = [sys.executable, ROOT / "benchmarks" / "cifar_paper.py", *words.split()]
     said = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert ", 2 seeds, stopped at epoch 2 | not run" in said
-    assert len({path.read_text() for path in Path("curves").iterdir()}) == 2
+    assert ", 2 seeds), 2 epochs |" in said
+    curves = [
+        np.genfromtxt(path, delimiter=",", names=True) for path in Path().glob("runs/*/*/*/metrics.csv")
+    ]
+    assert len({curve["train_loss"][-1] for curve in curves}) == 2
 
 
 @pytest.mark.parametrize(
