@@ -66,7 +66,7 @@ def test_it_covers_the_triton_kernels(monkeypatch, capsys):
     monkeypatch.setattr(check, "_SHAPES", [(12, 8)])
     monkeypatch.setattr(check, "_timing", lambda device: "")
     assert cli.main(["check"]) == 0
-    monkeypatch.setattr("torch_fw.optim._fast.triton_step.Kind.sweep", lambda *given: None)
+    monkeypatch.setattr("torch_fw.optim._fast.triton_step.Kind.launch", lambda *given: None)
     assert cli.main(["check"]) == 1
     assert "fused, AdamFW, float32: AssertionError('off by" in capsys.readouterr().out
 

@@ -114,7 +114,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     @property
     def oracle_calls(self) -> int:
         """The oracle calls made since this object was built, one for each tensor and inner step."""
-        return self._memory.oracle_calls
+        return self._memory.oracle_calls + sum(map(int, self._memory.scratch.calls.values()))
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, or raise `ValueError` and leave the optimizer as it was."""

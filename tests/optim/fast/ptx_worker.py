@@ -18,13 +18,12 @@ CASES += [(90, "bfloat16", False), (80, "float16", True), (90, "float64", True)]
 
 def only_compile(run, name, *arguments, grid, warmup, **options):
     compiled = run(*arguments, grid=grid, warmup=True, **options)
-    Path(sys.argv[1], f"{name}{''.join(map(str, arguments[6:7]))}-{dtype}-{card}.ptx").write_text(
-        compiled.asm["ptx"]
-    )
+    which = arguments[6] if name == "sweep" else ""
+    Path(sys.argv[1], f"{name}{which}-{dtype}-{card}.ptx").write_text(compiled.asm["ptx"])
 
 
 if __name__ == "__main__":
-    for kernel in (triton_kernels.sweep, triton_kernels.decide):
+    for kernel in (triton_kernels.sweep, triton_kernels.decide, triton_kernels.inner_loop):
         kernel.run = partial(only_compile, kernel.run, kernel.__name__)
     driver = SimpleNamespace(get_current_stream=lambda device: 0, get_current_device=lambda: card)
     driver.get_current_target = lambda: GPUTarget("cuda", card, 32)

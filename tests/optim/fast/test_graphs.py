@@ -37,8 +37,7 @@ class Recording(TorchDispatchMode):
 
         super().__init__()
         self.calls = []
-        kernels = {name: self._launch(getattr(Kind, name)) for name in ("sweep", "decide")}
-        with as_if_capturing(), patch.multiple(Kind, **kernels), self:
+        with as_if_capturing(), patch.object(Kind, "launch", self._launch(Kind.launch)), self:
             step()
 
     def _launch(self, kernel):
@@ -84,6 +83,7 @@ def replay(step, params, number):
     ("kind", "options"),
     [
         (fw.AdamFW, {"inner_tol": "adaptive", "weight_decay": 1, "max_inner_steps": 2}),
+        (fw.DCFW, {"inner_tol": 0.02, "max_inner_steps": 10_000}),
         (fw.StochasticFW, {"nesterov": True, "centered": True}),
         (fw.AdagradFW, {"subproblem": "projection"}),
     ],
@@ -143,7 +143,6 @@ def ours(kind=fw.DCFW, **options):
     [
         (ours(capturable=False, fused=True), "parameter weight .* pass capturable=True"),
         (ours(constraint=fw.L2Ball(9)), r"parameter weight .* got L2Ball\(radius=9"),
-        (ours(max_inner_steps=10_000, inner_tol=0.9), "parameter weight .* max_inner_steps=10000"),
         (ours(lr=0), "first take one with lr > 0"),
         (fw.SpectralFW, "parameter weight .* SpectralFW"),
         (constrained(fw.Orthogonal()), r"parameter weight .* got Orthogonal\(\)"),

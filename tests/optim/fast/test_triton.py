@@ -170,13 +170,14 @@ def test_entries_without_a_gradient_are_left_alone(kind):
     assert fw.Box(0.1, 1).contains(x)
 
 
-def test_a_long_loop_asks_once_in_16_steps():
+def test_a_long_loop_never_waits_for_the_device():
     optimizer = fw.DCFW([parameter(9)], constraint=BALL, inner_tol=0.002, max_inner_steps=10_000, fused=True)
     run(optimizer, 1)
+    calls = optimizer.oracle_calls
     with Watch() as watch:
         optimizer.step()
     assert 16 < (moves := fw.report(optimizer)[0].inner_steps) < 200
-    assert watch.reads == moves // 16 + 1
+    assert (watch.reads, optimizer.oracle_calls - calls) == (0, moves + 1)
 
 
 def test_a_graph_that_saved_the_weights_notices_the_step():
@@ -189,7 +190,7 @@ def test_a_graph_that_saved_the_weights_notices_the_step():
 
 @pytest.mark.parametrize(
     ("name", "most_launches", "moved"),
-    [("StochasticFW", 4, 28), ("DCFW", 10, 52), ("AdamFW", 10, 76), ("AdamFW, projecting", 3, 28)],
+    [("StochasticFW", 4, 28), ("DCFW", 4, 52), ("AdamFW", 4, 76), ("AdamFW, projecting", 3, 28)],
 )
 def test_launches_and_bytes_for_boxes_of_different_sizes(name, most_launches, moved, device):
     if device.type != "cpu":
@@ -206,7 +207,7 @@ def test_without_a_working_triton_it_warns_once_and_takes_the_plain_path(failure
     if failure == "missing":
         monkeypatch.setitem(sys.modules, "torch_fw.optim._fast.triton_step", None)
     else:  # the last kernel that a step would reach
-        monkeypatch.setattr("torch_fw.optim._fast.triton_kernels.decide", None)
+        monkeypatch.setattr("torch_fw.optim._fast.triton_kernels.inner_loop", None)
     monkeypatch.setattr(gpu, "_failures", [])
     monkeypatch.setattr(gpu, "_compiles", functools.cache(gpu._compiles.__wrapped__))
     params = [parameter(40), parameter(5, dtype=torch.float64)]
@@ -221,7 +222,7 @@ def test_every_kernel_compiles_for_two_cards_and_loads_16_bytes_at_a_time(tmp_pa
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path / "cache")}
     command = [sys.executable, "-m", "tests.optim.fast.ptx_worker", tmp_path]
     subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], check=True)
-    assert len(list(tmp_path.glob("*-float32-[89]0.ptx"))) == 2 * 5
+    assert len(list(tmp_path.glob("*-float32-[89]0.ptx"))) == 2 * 6
     for path in tmp_path.glob("sweep*.ptx"):
         text = path.read_text()
         assert f".target sm_{path.stem[-2:]}" in text

@@ -2,6 +2,7 @@
 
 The iterate y is a function of x, m and the step sizes so far, so each `sweep` over the weights replays those
 in registers. Each block leaves its sums in a place of its own, and `decide` adds them in a fixed order.
+`inner_loop` takes turns at the two in one launch, so that a loop of any length never waits for Python.
 """
 
 import triton
@@ -14,7 +15,9 @@ SLIDING, BY_GRADIENT, FIXED, CLAMPED, FREE = map(tl.constexpr, range(5))  # the 
 
 # A tensor's row of the table starts with integers. An address of 0 stands for what the step lacks.
 X, G, M, V, CENTER, RESIDUAL, TOLERANCE, SIZE = map(tl.constexpr, range(8))
-X_CHANNELS, X_PIXELS, G_CHANNELS, G_PIXELS, METHOD, CAP, INTEGERS = map(tl.constexpr, range(8, 15))
+X_CHANNELS, X_PIXELS, G_CHANNELS, G_PIXELS, METHOD, CAP = map(tl.constexpr, range(8, 14))
+# In the first row, `inner_loop` counts the arrivals at its barrier, and notes the last round that is wanted.
+ARRIVED, WANTED, INTEGERS = map(tl.constexpr, range(14, 17))
 # Then come doubles: its options, what follows from its step count, and how far its loop has got.
 LOWER, UPPER, DIAMETER, IDLE, SIGN, INNER_TOL, RATE, SHRINK = map(tl.constexpr, range(8))
 BETA, DECAY, WEIGHT, EPS, AHEAD, LR, BIAS, KEEP = map(tl.constexpr, range(8, 16))
@@ -87,7 +90,8 @@ def _round(
 
 
 @triton.jit
-def sweep(
+def _sweep_block(
+    block: tl.tensor,
     integers: tl.tensor,
     doubles: tl.tensor,
     owners: tl.tensor,  # the tensor that each block belongs to
@@ -100,7 +104,6 @@ def sweep(
     given: tl.constexpr,  # the dtype of the gradients
 ) -> None:
     work: tl.constexpr = sums.dtype.element_ty
-    block = tl.program_id(0).to(tl.int64)
     owner = tl.load(owners + block)
     where, row = integers + owner * WIDTH, doubles + owner * WIDTH + INTEGERS
     if tl.load(row + (DUE if kind == WRITE else GOING)) == 0:
@@ -176,48 +179,119 @@ def sweep(
 
 
 @triton.jit
-def decide(integers: tl.tensor, doubles: tl.tensor, starts: tl.tensor, sums: tl.tensor) -> None:
-    """Add up one tensor's sums, and either stop its loop or record the size of its next move."""
-    owner = tl.program_id(0)
+def _decide_for(
+    owner: tl.tensor, integers: tl.tensor, doubles: tl.tensor, starts: tl.tensor, sums: tl.tensor
+) -> tl.tensor:
+    """Add up one tensor's sums, and stop its loop or record its next step size. Return whether it goes on."""
     where, row = integers + owner * WIDTH, doubles + owner * WIDTH + INTEGERS
-    if tl.load(row + GOING) == 0:
-        return
-    end, gap = tl.load(starts + owner + 1), tl.full((), 0, tl.float64)
-    curvature, size = gap, gap
-    for first in range(tl.load(starts + owner), end, 512):
-        blocks = first + tl.arange(0, 512)
-        gap += tl.sum(tl.load(sums + 3 * blocks, blocks < end, 0.0).to(tl.float64))
-        curvature += tl.sum(tl.load(sums + 3 * blocks + 1, blocks < end, 0.0).to(tl.float64))
-        size += tl.sum(tl.load(sums + 3 * blocks + 2, blocks < end, 0.0).to(tl.float64))
+    end = tl.load(starts + owner + 1)
+    gaps = tl.full((BLOCK // 2,), 0, tl.float64)
+    curvatures, sizes = gaps, gaps
+    for first in range(tl.load(starts + owner), end, BLOCK // 2):
+        blocks = first + tl.arange(0, BLOCK // 2)
+        gaps += tl.load(sums + 3 * blocks, blocks < end, 0.0).to(tl.float64)
+        curvatures += tl.load(sums + 3 * blocks + 1, blocks < end, 0.0).to(tl.float64)
+        sizes += tl.load(sums + 3 * blocks + 2, blocks < end, 0.0).to(tl.float64)
+    method, lr, bias = tl.load(where + METHOD), tl.load(row + LR), tl.load(row + BIAS)
+    moves, base, threshold = tl.load(row + MOVES), tl.load(row + BASE), tl.load(row + THRESHOLD)
+    gap, curvature, size = tl.sum(gaps), tl.sum(curvatures), tl.sum(sizes)
+    tl.debug_barrier()  # or a slow warp would find the row half written
 
-    method, lr, moves, base = (
-        tl.load(where + METHOD),
-        tl.load(row + LR),
-        tl.load(row + MOVES),
-        tl.load(row + BASE),
-    )
-    threshold = tl.load(row + THRESHOLD)
     if moves == 0:
-        bias = tl.load(row + BIAS)
         threshold = tl.load(row + INNER_TOL) * tl.where(gap > 0, gap, 0)
-        if tl.load(where + TOLERANCE) != 0:  # as in `_dcfw._threshold`
+        if tl.load(where + TOLERANCE) != 0:  # as in `_dcfw.threshold`
             saved = tl.load(where + TOLERANCE).to(tl.pointer_type(sums.dtype.element_ty))
             epsilon = tl.load(saved)
             lowered = (gap > 0) & ((epsilon == 0) | (gap / bias < epsilon))
             epsilon = tl.where(lowered, (4 * gap / bias / 5).to(epsilon.dtype), epsilon)
+            tl.debug_barrier()
             tl.store(saved, epsilon)
             threshold = epsilon * bias / 2
         tl.store(row + GAP, gap / bias)
         tl.store(row + THRESHOLD, threshold)
 
-    step = tl.where(method == SLIDING, lr * gap / curvature, lr * tl.sqrt(size / curvature))
-    step = tl.where(method == FIXED, tl.load(row + RATE) / tl.load(row + DIAMETER), step)
+    step = lr * gap / curvature
+    if method == BY_GRADIENT:
+        step = lr * tl.sqrt(size / curvature)
+    elif method == FIXED:
+        step = tl.load(row + RATE) / tl.load(row + DIAMETER)
     step = tl.where(step > 1, 1, step) + 0 * gap  # a gap that is not finite turns the tensor into NaN
     finite = 0 * gap == 0
     moving = tl.where(method == SLIDING, gap > threshold, size > 0) | ~finite
+    going = moving & finite & (moves + 1 < tl.load(where + CAP))
     base = tl.where(moves - base == REPLAY, moves, base)  # the last sweep has written those out
     tl.store(row + STEPS + (moves - base).to(tl.int32), step)
     tl.store(row + STEPS + REPLAY + (moves - base).to(tl.int32), step / lr)
     tl.store(row + BASE, base)
     tl.store(row + MOVES, moves + moving.to(tl.float64))
-    tl.store(row + GOING, (moving & finite & (moves + 1 < tl.load(where + CAP))).to(tl.float64))
+    tl.store(row + GOING, going.to(tl.float64))
+    return going
+
+
+@triton.jit
+def _wait_for_all(arrived: tl.tensor, turn: tl.tensor) -> None:
+    """A barrier across the grid, whose programs must all run at once."""
+    tl.debug_barrier()
+    tl.atomic_add(arrived, 1, sem="release")
+    while tl.atomic_add(arrived, 0, sem="acquire") < turn * tl.num_programs(0):
+        pass
+    tl.debug_barrier()
+
+
+@triton.jit
+def sweep(
+    integers: tl.tensor,
+    doubles: tl.tensor,
+    owners: tl.tensor,
+    starts: tl.tensor,
+    sums: tl.tensor,
+    kept: tl.tensor,
+    kind: tl.constexpr,
+    stored: tl.constexpr,
+    bits: tl.constexpr,
+    given: tl.constexpr,
+) -> None:
+    block = tl.program_id(0).to(tl.int64)
+    _sweep_block(block, integers, doubles, owners, starts, sums, kept, kind, stored, bits, given)
+
+
+@triton.jit
+def decide(
+    integers: tl.tensor, doubles: tl.tensor, starts: tl.tensor, sums: tl.tensor, calls: tl.tensor
+) -> None:
+    owner = tl.program_id(0)
+    if tl.load(doubles + owner * WIDTH + INTEGERS + GOING) != 0:
+        _decide_for(owner, integers, doubles, starts, sums)
+        tl.atomic_add(calls, 1, sem="relaxed")
+
+
+@triton.jit(do_not_specialize=["count"])
+def inner_loop(
+    integers: tl.tensor,
+    doubles: tl.tensor,
+    owners: tl.tensor,
+    starts: tl.tensor,
+    sums: tl.tensor,
+    kept: tl.tensor,
+    calls: tl.tensor,
+    count: tl.tensor,  # of the tensors
+    stored: tl.constexpr,
+    bits: tl.constexpr,
+    given: tl.constexpr,
+) -> None:
+    """Go on from the first sweep until every tensor has stopped."""
+    me, programs, blocks = tl.program_id(0), tl.num_programs(0), tl.load(starts + count)
+    done = tl.full((), 0, tl.int64)
+    while tl.load(integers + WANTED, volatile=True) == done:
+        if done > 0:
+            for block in range(me, blocks, programs):
+                at = tl.full((), 0, tl.int64) + block
+                _sweep_block(at, integers, doubles, owners, starts, sums, kept, NEXT, stored, bits, given)
+        _wait_for_all(integers + ARRIVED, 2 * done + 1)
+        for owner in range(me, count, programs):
+            if tl.load(doubles + owner * WIDTH + INTEGERS + GOING) != 0:
+                if _decide_for(owner, integers, doubles, starts, sums):
+                    tl.store(integers + WANTED, done + 1)
+                tl.atomic_add(calls, 1, sem="relaxed")
+        _wait_for_all(integers + ARRIVED, 2 * done + 2)
+        done += 1

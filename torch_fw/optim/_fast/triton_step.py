@@ -46,17 +46,25 @@ class Kind(NamedTuple):
     projects: bool
     capturable: bool
 
-    def sweep(self, count: int, tensors: list[Tensor], which: Any) -> None:
-        """Every sweep must replay to the same bits, so fusing is never left to the compiler."""
-        constants = which.value, *_TYPES[self.stored], _TYPES[self.given][0]
-        # That many registers suffice, and leave room for twice as many threads.
-        options = {} if torch.version.hip else {"maxnreg": 16 * working_dtype(self.stored).itemsize}
-        with self._current():
-            k.sweep[(count,)](*tensors, *constants, num_warps=8, enable_fp_fusion=False, **options)
+    @property
+    def resident(self) -> int:
+        """The programs that the device runs at once, or 0 if the inner loop needs a launch for each step."""
+        if self.ranks or torch.version.hip:
+            return 0
+        if self.device.type == "cpu":
+            return 1  # Triton's interpreter runs one after the other
+        processors = torch.cuda.get_device_properties(self.device).multi_processor_count
+        return processors * 16 // working_dtype(self.stored).itemsize  # as `maxnreg` allows
 
-    def decide(self, count: int, *tensors: Tensor) -> None:
+    def launch(self, kernel: Any, programs: int, *arguments: Any) -> None:
+        """Every sweep must replay to the same bits, so fusing is never left to the compiler."""
+        options: dict[str, Any] = {"num_warps": 8, "enable_fp_fusion": False}
+        if not torch.version.hip:  # that many registers suffice, and leave room for twice as many threads
+            options["maxnreg"] = 16 * working_dtype(self.stored).itemsize
+            options["launch_cooperative_grid"] = kernel is k.inner_loop
+        dtypes = () if kernel is k.decide else (*_TYPES[self.stored], _TYPES[self.given][0])
         with self._current():
-            k.decide[(count,)](*tensors, num_warps=1)  # a second warp could find a row half written
+            kernel[(programs,)](*arguments, *dtypes, **options)
 
     def _current(self) -> Any:
         return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
@@ -66,8 +74,10 @@ class Kind(NamedTuple):
         dtypes = torch.int64, torch.float64, torch.int32, torch.int32, *[working_dtype(self.stored)] * 2
         tensors = [torch.empty(1, dtype=dtype, device=self.device) for dtype in dtypes]
         for which in (k.PROJECT, k.WRITE) if self.projects else (k.FIRST, k.NEXT, k.WRITE):
-            self.sweep(0, tensors, which)
-        self.decide(0, *tensors[:2], *tensors[3:5])
+            self.launch(k.sweep, 0, *tensors, which.value)
+        self.launch(k.decide, 0, *tensors[:2], *tensors[3:5], tensors[0])
+        if self.resident and not self.projects:
+            self.launch(k.inner_loop, 0, *tensors, tensors[0], 0)
 
 
 def step(kind: Kind, members: list[Member], scratch: Scratch) -> list[Record]:
@@ -87,13 +97,15 @@ def step(kind: Kind, members: list[Member], scratch: Scratch) -> list[Record]:
     )
     tensors, records = [table, doubles, owners, starts, sums, kept], []
     if kind.projects:
-        kind.sweep(len(owners), tensors, k.PROJECT)
+        kind.launch(k.sweep, len(owners), *tensors, k.PROJECT.value)
         if kind.ranks:
             columns[k.DUE].copy_(kind.ranks.total([columns[k.DUE]])[0])
     else:
-        calls = _inner_loop(kind, tensors, cap)
-        records.append(Record(params, columns[k.GAP], 1.0, [columns[k.MOVES]], calls))
-    kind.sweep(len(owners), tensors, k.WRITE)
+        if kind.device not in scratch.calls:
+            scratch.calls[kind.device] = torch.zeros(1, dtype=torch.int64, device=kind.device)
+        _inner_loop(kind, tensors, cap, scratch.calls[kind.device])
+        records.append(Record(params, columns[k.GAP], 1.0, [columns[k.MOVES]], 0))
+    kind.launch(k.sweep, len(owners), *tensors, k.WRITE.value)
 
     for weight, (x, _) in zip(weights, xs, strict=True):
         if x is not weight:
@@ -104,26 +116,24 @@ def step(kind: Kind, members: list[Member], scratch: Scratch) -> list[Record]:
     return records
 
 
-def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int) -> int:
-    """Return the oracle calls, counting those of each tensor until it is known to have stopped."""
+def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int, calls: Tensor) -> None:
     table, doubles, owners, starts, sums, _ = tensors
-    calls, going = 0, (count := len(starts) - 1)
+    count = len(starts) - 1
+    kind.launch(k.sweep, len(owners), *tensors, k.FIRST.value)
+    if cap > 1 and kind.resident:
+        return kind.launch(k.inner_loop, min(kind.resident, len(owners)), *tensors, calls, count)
     for done in range(1, cap + 1):
-        kind.sweep(len(owners), tensors, k.FIRST if done == 1 else k.NEXT)
         if kind.ranks:
             own = torch.segment_reduce(sums, "sum", offsets=starts, unsafe=True, initial=0)
             one_each = torch.arange(count + 1, dtype=starts.dtype, device=kind.device)
-            kind.decide(count, table, doubles, one_each, kind.ranks.total([own.flatten()])[0])
+            kind.launch(
+                k.decide, count, table, doubles, one_each, kind.ranks.total([own.flatten()])[0], calls
+            )
         else:
-            kind.decide(count, table, doubles, starts, sums)
-        calls += going
-        if (
-            done < cap
-            and done % STEPS_BETWEEN_READS == 0
-            and not (going := int(_columns(table)[k.GOING].sum()))
-        ):
+            kind.launch(k.decide, count, table, doubles, starts, sums, calls)
+        if done == cap or (done % STEPS_BETWEEN_READS == 0 and not _columns(table)[k.GOING].any()):
             break
-    return calls
+        kind.launch(k.sweep, len(owners), *tensors, k.NEXT.value)
 
 
 def _readable(tensor: Tensor) -> tuple[Tensor, tuple[int, int]]:
@@ -150,7 +160,7 @@ def _row(member: Member, x: tuple[Tensor, Any], g: tuple[Tensor, Any]) -> bytes:
     inner_tol = 0 if settings.inner_tol == "adaptive" else settings.inner_tol
     return _ROW.pack(
         *(x[0].data_ptr(), g[0].data_ptr(), *member.addresses, x[0].numel()),
-        *(*x[1], *g[1], method.value, settings.max_inner_steps),
+        *(*x[1], *g[1], method.value, settings.max_inner_steps, 0, 0),
         *(
             lower,
             upper,

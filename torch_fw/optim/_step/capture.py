@@ -39,8 +39,6 @@ def _obstacle(group: Group, settings: Settings, param: torch.Tensor, process_gro
         return "with this optimizer, constrain counts steps on the CPU"
     if not settings.capturable:
         return "its step count and lr would freeze, so pass capturable=True"
-    if settings.max_inner_steps > STEPS_BETWEEN_READS:
-        return f"max_inner_steps={settings.max_inner_steps} asks the device when to stop, so give at most 16"
     if isinstance(lr, torch.Tensor) and lr.device != param.device:
         return f"its lr would freeze on {lr.device}, so put that on {param.device}"
     if process_group is not None or is_distributed(param):

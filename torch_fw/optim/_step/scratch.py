@@ -23,6 +23,7 @@ class Scratch:
         self._used: dict[torch.dtype, int] = {}
         self.keeps = True  # False for the length of a `with` whose tensors would add up to a whole model
         self.constants: dict[Any, Any] = {}  # small tensors that each step would otherwise build again
+        self.calls: dict[torch.device, Tensor] = {}  # the oracle calls that kernels have counted
         self.captured: list[Tensor] = []  # what a CUDA graph reads, for as long as it may be replayed
 
     def take(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -88,6 +88,7 @@ class Loop:
         self._rates = [group["lr"] for group in self.optimizer.param_groups]
         self._parallel = ranks.wrap(self.model, unused=foreign)
         self._pending = torch.zeros(2, device=ranks.device)  # this rank's sums since `settle`
+        self._settled_calls = 0
 
     @property
     def total_steps(self) -> int:
@@ -132,11 +133,9 @@ class Loop:
         (sums[0] * (ranks.size / len(batch))).backward()  # DDP divides by the number of ranks
         if self.config.clip_norm is not None:
             nn.utils.clip_grad_norm_(self.model.parameters(), self.config.clip_norm)
-        calls = getattr(self.optimizer, "oracle_calls", 0)
         self.optimizer.step()
 
         self._pending += sums.detach()
-        progress.oracle_calls += getattr(self.optimizer, "oracle_calls", 0) - calls
         progress.step += 1
         progress.seconds += time.perf_counter() - start
 
@@ -147,6 +146,9 @@ class Loop:
             torch.cat([self._pending, self._pending.new_tensor([stop])])
         ).tolist()
         self._pending.zero_()
+        calls = getattr(self.optimizer, "oracle_calls", 0)  # reading it waits for the device
+        self.progress.oracle_calls += calls - self._settled_calls
+        self._settled_calls = calls
         self._require_finite("the training loss", loss)
         self.progress.sums = [self.progress.sums[0] + loss, self.progress.sums[1] + correct]
         self.progress.seconds += time.perf_counter() - start
