@@ -89,6 +89,21 @@ PICKLED = {
 }
 
 
+#: Each optimizer as it is built by default, but for one option that adds to its state.
+DEFAULTS = {
+    "StochasticFW": {"nesterov": True},
+    "DCFW": {"inner_tol": "adaptive"},
+    "AdamFW": {"centered": True},
+    "AdagradFW": {"weight_decay": 0.1},
+}
+
+
+def in_a_box(name, model, **options):
+    return getattr(fw, name)(
+        model.parameters(), 0.01, constraint=fw.LinfBall(0.5), **DEFAULTS[name], **options
+    )
+
+
 def advance(optimizer, model, start, stop, scheduler=None):
     """Step on gradients that depend on neither the weights nor the order of the groups."""
     for step in range(start, stop):

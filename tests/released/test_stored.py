@@ -60,7 +60,10 @@ def test_what_constrain_has_remembered_continues(path, name, way):
 
 
 @fixtures("run_distributed_checkpoint_*")
-def test_so_does_a_distributed_checkpoint_of_it(path):
+def test_so_does_a_distributed_checkpoint_of_it(path, request):
+    if path.name.endswith("42e3787"):  # a limit that docs/structures.md states
+        reason = "a checkpoint from the 15 steps before `within` loses its Gram matrices"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     optimizer = cases.constrain(cases.CONSTRAINED["AdamW"](model := cases.small_network()), model)
     state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
     with warnings.catch_warnings():
@@ -69,6 +72,27 @@ def test_so_does_a_distributed_checkpoint_of_it(path):
     set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
     stored = torch.load(path.with_name(f"constrained_{path.name.split('_')[-1]}.pt"), weights_only=False)
     assert_same(cases.advance(optimizer, model, 5, 10), stored["AdamW"]["later"])
+
+
+@fixtures("run_boxes_*")
+@pytest.mark.parametrize("name", cases.DEFAULTS)
+@pytest.mark.parametrize("way", ["state dict", "pickle", "distributed checkpoint"])
+@pytest.mark.parametrize("foreach", [None, False])
+def test_an_optimizer_in_a_box_continues(path, name, way, foreach):
+    stored = torch.load(path / "cases.pt", weights_only=False)[name]
+    optimizer = cases.in_a_box(name, model := cases.small_network(), foreach=foreach)
+    model.load_state_dict(stored["weights"])
+    if way == "pickle":
+        model, optimizer = stored["objects"]
+    elif way == "state dict":
+        optimizer.load_state_dict(stored["state"])
+    else:
+        weights, state = get_state_dict(model, optimizer)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that there is only one process
+            dcp.load(state, checkpoint_id=path / name)
+        set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state)
+    assert_same(cases.advance(optimizer, model, 5, 10), stored["later"])
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from cases import (
     CONSTRAINED,
+    DEFAULTS,
     FIXTURES,
     PICKLED,
     SPECTRAL,
@@ -24,6 +25,7 @@ from cases import (
     UNEVEN,
     advance,
     constrain,
+    in_a_box,
     network,
     small_network,
     uneven,
@@ -87,6 +89,20 @@ def run_distributed_checkpoint(path):
     shutil.move("saved", path)
 
 
+def run_boxes(path):
+    """Keep a state dict, a pickle and a distributed checkpoint of each optimizer."""
+    cases = {}
+    for name in DEFAULTS:
+        optimizer = in_a_box(name, model := small_network())
+        cases[name] = {"weights": advance(optimizer, model, 0, 5)}
+        cases[name]["state"] = copy.deepcopy(optimizer.state_dict())
+        cases[name]["objects"] = copy.deepcopy((model, optimizer))
+        dcp.save(get_state_dict(model, optimizer)[1], checkpoint_id=Path("boxes", name))
+        cases[name]["later"] = advance(optimizer, model, 5, 10)
+    torch.save(cases, "boxes/cases.pt")
+    shutil.move("boxes", path)
+
+
 def run_spectral_checkpoints(path):
     """Keep those of the runs in `spectral_state_dicts` and `uneven_state_dicts`."""
     usual = network()
@@ -136,6 +152,8 @@ if __name__ == "__main__":
     if hasattr(fw, "constrain"):
         writers = [constrained, run_distributed_checkpoint, run_spectral_checkpoints]
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers]
+    if hasattr(fw, "Integers"):
+        writers = [constrained, run_distributed_checkpoint, pickled_optimizers, run_boxes]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
