@@ -91,7 +91,7 @@ def count_kernels(optimizer):
     with patch.dict(os.environ, TORCH_FW_FUSED="triton"):
         optimizer.step()
         with (
-            spy(triton_step, "_sent") as tables,
+            spy(triton_step.Launch, "_send") as tables,
             spy(interpreter.GridExecutor, "__call__") as launches,
             spy(interpreter.InterpreterBuilder, "create_masked_load") as loads,
             spy(interpreter.InterpreterBuilder, "create_masked_store") as stores,
@@ -122,7 +122,7 @@ def main():
         "| Optimizer | ResNet-50: launches | Bytes | GPT-2 small: launches | Bytes |\n|---|---|---|---|---|"
     )
     for name, make in CONTENDERS.items():
-        if "FW, " in name:
+        if "FW, " in name and name.endswith("fused"):
             counts = [[count_kernels(make(stand_in(3)))]] * 2
         else:  # SpectralFW measures each of its matrices once in 128 steps
             steps = 128 if name == "SpectralFW" else 1

@@ -19,7 +19,8 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_fw as fw
-from torch_fw.optim._step.plan import plan
+from torch_fw.optim._fast.plan import plan
+from torch_fw.optim.choices import oracle_cost
 
 WIDTH, HIDDEN, TOKENS, LAYERS = 4096, 11008, 32000, 32
 BLOCK = [("matrix", (WIDTH, WIDTH))] * 4 + [("matrix", (HIDDEN, WIDTH))] * 2 + [("matrix", (WIDTH, HIDDEN))]
@@ -64,20 +65,19 @@ def count(rank, size):
     optimizer, work = build(rank, size), Counter(dict.fromkeys(range(size), 0))
     optimizer.step()
     with torch.no_grad():
-        tasks = optimizer._memory.checker.check(optimizer, optimizer._memory.scratch)
+        tasks = optimizer._checker.check(optimizer)
         for stack in (stack for bucket in plan(tasks, None) for stack in bucket.stacks):
             for owner in stack.owners:
-                work[owner] += stack.constraint.oracle_cost(stack.params[0].shape)
+                work[owner] += oracle_cost(stack.constraint, stack.params[0].shape)
     with FlopCounterMode(display=False) as products, Wire() as wire:
         optimizer.step()
     state = sum(
         getattr(each["momentum_buffer"], "_local_tensor", each["momentum_buffer"]).nbytes
         for each in optimizer.state.values()
     )
-    peak = wire.peak + optimizer._memory.scratch.nbytes
     if size > 1:
         dist.destroy_process_group()
-    figures = products.get_total_flops(), wire.collectives, wire.sent, state, peak
+    figures = products.get_total_flops(), wire.collectives, wire.sent, state, wire.peak
     return figures, {"busiest": max(work, key=work.get), "idlest": min(work, key=work.get)}
 
 

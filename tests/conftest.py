@@ -88,8 +88,16 @@ def kernels(device, monkeypatch):
         pytest.skip("needs CUDA, or the CPU and TRITON_INTERPRET=1")
     monkeypatch.setenv("TORCH_FW_FUSED", "triton")
     with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("error", "fused=True takes the plain path")
+        warnings.filterwarnings("error", "fused=True takes the batched path")
         yield
+
+
+@pytest.fixture(autouse=True)
+def _batches_by_default(request, monkeypatch):
+    """Keep the default path from depending on whether an earlier test has built the kernel."""
+    if not request.node.get_closest_marker("real_default"):
+        monkeypatch.setattr("torch_fw.optim._fast.kernel.by_default", lambda build: False)
+        monkeypatch.setattr("torch_fw.optim._fast.gpu.by_default", lambda param: False)
 
 
 @pytest.fixture(autouse=True)

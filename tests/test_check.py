@@ -9,7 +9,6 @@ import torch
 
 from torch_fw import check, cli
 from torch_fw.constraints import _polar
-from torch_fw.optim._fast import box
 
 pytestmark = pytest.mark.slow
 
@@ -34,7 +33,7 @@ def test_it_passes_on_two_ranks(tmp_path):
 def test_it_names_a_fast_path_that_is_wrong(monkeypatch, capsys):
     monkeypatch.setattr(check, "_PATHS", check._PATHS[:1])
     monkeypatch.setattr(check, "_timing", lambda device: "")
-    monkeypatch.setattr(box.BoxIterate, "finish", lambda self: self.y.mul_(1.5))
+    monkeypatch.setattr("torch_fw.optim._fast.feasibility.trim", lambda _, x: torch._foreach_mul_(x, 1.5))
     assert cli.main(["check", "--device", "cpu"]) == 1
     printed = capsys.readouterr().out
     assert "DCFW, float32: AssertionError('off by" in printed

@@ -1,6 +1,5 @@
-"""`torch-fw check`: holds this machine's devices and ranks against the plain path on the CPU."""
+"""`torch-fw check`: holds this machine's devices and ranks against `update` on the CPU."""
 
-import copy
 import io
 import math
 import os
@@ -63,16 +62,6 @@ _ALLOWED = {torch.float64: 1e-6, torch.float32: 0.25}
 _CPU = torch.device("cpu")
 
 
-def _plain(constraint: Constraint, balanced: bool) -> Constraint:
-    """Return the set with an oracle that is hidden from the optimizers, so that no short cut applies."""
-    hidden = copy.copy(constraint)
-    if constraint.supports("lmo"):
-        lmo = partial(_balanced_lmo, constraint) if balanced else constraint.lmo
-        kind = type(type(constraint).__name__, (type(constraint),), {"lmo": staticmethod(lmo)})
-        object.__setattr__(hidden, "__class__", kind)
-    return hidden
-
-
 def _balanced_lmo(constraint: Any, direction: Tensor) -> Tensor:
     return constraint.balanced_lmo_stack(direction[None])[0]
 
@@ -121,8 +110,8 @@ class _Trial:
 
     @cached_property
     def _reference(self) -> Tensor:
-        plain = _plain(self.constraint, balanced=self.kind is SpectralFW)
-        return _joined(self._train(partial(self.kind, constraint=plain), Tensor.double))
+        plain = partial(self.kind, constraint=self.constraint, foreach=False)
+        return _joined(self._train(plain, Tensor.double))
 
     @cached_property
     def _single(self) -> Tensor:
@@ -199,7 +188,7 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
                 try:
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", ".*lies outside")  # rounding the start can do that
-                        warnings.filterwarnings("error", "fused=True takes the plain path")
+                        warnings.filterwarnings("error", "fused=True takes the batched path")
                         found.append(getattr(trial, column)())
                 except Exception as error:  # a bug report wants the other rows too
                     found.append("skipped" if "fused=True cannot be used" in str(error) else "FAILED")

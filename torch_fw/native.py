@@ -46,10 +46,15 @@ def _processor() -> str:
         return platform.processor() + platform.node()
 
 
+def library_of(source: Path) -> Path:
+    """Return where the library lies once it is built."""
+    key = hashlib.sha256(source.read_bytes() + repr((_FLAGS, _TUNINGS, _processor())).encode()).hexdigest()
+    return cache_folder() / f"{source.stem.strip('_')}-{key[:16]}.so"
+
+
 def load(source: Path) -> ctypes.CDLL:
     """Return the library built from `source`, or raise `BuildError`."""
-    key = hashlib.sha256(source.read_bytes() + repr((_FLAGS, _TUNINGS, _processor())).encode()).hexdigest()
-    library = cache_folder() / f"{source.stem.strip('_')}-{key[:16]}.so"
+    library = library_of(source)
     if library.exists():
         try:
             return ctypes.CDLL(str(library))
@@ -81,10 +86,16 @@ def compiler_command(text: str, windows: bool = os.name == "nt") -> list[str]:
         raise BuildError(f"CXX cannot be read ({error}), got {text!r}") from None
 
 
-def _compile(source: Path, target: Path) -> None:
+def compiler() -> list[str]:
+    """Return the compiler's command, or raise `BuildError`."""
     command = compiler_command(os.environ.get("CXX", "").strip() or "c++")
     if not shutil.which(command[0]):
         raise BuildError(f"no C++ compiler was found as {command[0]!r}; install one, or set CXX")
+    return command
+
+
+def _compile(source: Path, target: Path) -> None:
+    command = compiler()
     for tuning in _TUNINGS:
         words = [*command, *_FLAGS, *tuning, str(source), "-o", str(target)]
         try:

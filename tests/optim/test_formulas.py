@@ -72,27 +72,23 @@ def test_every_set(kind, name):
 @pytest.mark.parametrize("name", ["linf", "box", "l2", "l1"])
 def test_the_ways_of_a_gpu(kind, options, name, monkeypatch):
     monkeypatch.setenv("TORCH_FW_FUSED", "triton")
-    monkeypatch.setattr("torch_fw.optim._step.plan.ROOM", 1024)  # several buckets, and one that is a view
+    monkeypatch.setattr("torch_fw.optim._fast.plan.ROOM", 1024)  # several buckets, and one that is a view
     assert_follows_formula(kind, CASES[name].set, options, [*SHAPES[:3], (), (2, 256), (257,), (5, 256)])
 
 
-@pytest.mark.parametrize(("kind", "options"), SETTINGS[::3])
+@pytest.mark.parametrize(
+    ("kind", "options"), SETTINGS, ids=lambda value: getattr(value, "__name__", str(value))
+)
 @pytest.mark.parametrize("name", ["linf", "box", "l2", "k_sparse"])
-def test_nothing_needs_the_short_cuts(kind, options, name, monkeypatch):
-    monkeypatch.setattr("torch_fw.optim._fast.quickened", lambda problem: problem)
-    assert_follows_formula(kind, CASES[name].set, options, SHAPES[:3])
+def test_update_alone_follows_the_formula(kind, options, name, monkeypatch):
+    monkeypatch.setattr("torch_fw.optim._fast.paths.load", None)
+    assert_follows_formula(kind, CASES[name].set, options | {"foreach": False}, SHAPES[:3])
 
 
 @with_a_reference
 @plain_and_fused
 def test_maximize_follows_the_negated_gradient(kind, fused):
     assert_follows_formula(kind, fw.Box(-1, 2), {}, SHAPES, fused, maximize=True)
-
-
-@pytest.mark.parametrize(("kind", "options"), SETTINGS[::2])
-def test_a_tensor_that_is_taken_in_blocks(kind, options, monkeypatch):
-    monkeypatch.setattr("torch_fw.optim._fast.box.BLOCK", 1000)
-    assert_follows_formula(kind, fw.Box(-0.1, 0.7), options, SHAPES)
 
 
 @with_a_reference

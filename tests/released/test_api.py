@@ -13,6 +13,10 @@ CHANGED = {
     # The default is now "auto". It differs only on a `Box`, where the inner loop ended far from the optimum.
     f"torch_fw.{kind}(subproblem)"
     for kind in ("DCFW", "AdamFW", "AdagradFW")
+} | {
+    # The default is now None, which takes a kernel where it can. That changes only the rounding.
+    f"torch_fw.{kind}(fused)"
+    for kind in ("StochasticFW", "DCFW", "AdamFW", "AdagradFW", "SpectralFW")
 }
 
 

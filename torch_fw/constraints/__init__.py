@@ -6,6 +6,7 @@ from ._box import Box, LinfBall, Masked, NonNegative
 from ._composite import Blocks, PerOutput, PerSlice, Product, Shifted
 from ._cones import Increasing, PositiveSemidefinite, Skew, Symmetric
 from ._integers import Integers
+from ._integers import SparseIntegers as SparseIntegers  # what `Sparse & Integers` gives
 from ._intersection import Intersection
 from ._linear import Sum
 from ._matrix import NuclearBall, SchattenBall, Spectrahedron, SpectralBall, SpectralKSupportBall

@@ -46,7 +46,7 @@ class NormBall(StackedSet):
 
     def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
         norm = self.norm_stack(x)  # once only: a matrix norm is costly
-        if self.quick_test:  # a norm of the entries, which rounding changes by no larger share than them
+        if self.solid:  # rounding changes such a norm by no larger share than it changes the entries
             within = norm <= self.radius * (1 + slack.rtol + slack.eps)
         else:
             within = self._within(norm, slack)
@@ -62,8 +62,6 @@ class NormBall(StackedSet):
 class L1Ball(SparseVertices, NormBall):
     """‖x‖₁ ≤ radius. A vertex has one non-zero entry, where the direction is largest in magnitude."""
 
-    prefers_projection = takes_metric = quick_test = True
-
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 1)
 
@@ -74,7 +72,7 @@ class L1Ball(SparseVertices, NormBall):
     def project_stack(self, x: Tensor) -> Tensor:
         return self.repair_stack(shrink(rows(x), self.radius)).view(x.shape)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return self.repair_stack(shrink_in_metric(x.abs(), h, self.radius).copysign_(x))
 
 
@@ -86,8 +84,6 @@ class L2Ball(NormBall):
         >>> fw.L2Ball(5).project(torch.tensor([6.0, 8.0]))
         tensor([3., 4.])
     """
-
-    vertex_form, quick_test = "sphere", True
 
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 2)
@@ -107,9 +103,6 @@ class LpBall(NormBall):
 
     `project` exists for p = 1, 2 and ∞.
     """
-
-    quick_test = True
-    prefers_projection = takes_metric = property(lambda self: self.p == 1)
 
     p: float
 
@@ -134,10 +127,12 @@ class LpBall(NormBall):
     def project_stack(self, x: Tensor) -> Tensor:
         return self._special.project_stack(x) if self._special else super().project_stack(x)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
-        return L1Ball(self.radius).project_in_metric(x, h)
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        return L1Ball(self.radius).project_in_metric_stack(x, h)
 
     def supports(self, member: str) -> bool:
+        if member == "project_in_metric":
+            return self.p == 1
         return member != "project" or self._special is not None
 
     def diameter(self, shape: Sequence[int]) -> float:

@@ -66,6 +66,10 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """Return the nearest member, where a direct method exists."""
         raise self._lacks("project")
 
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        """Return the member y with the least Σ h·(y − x)², for positive weights h of the same shape."""
+        raise self._lacks("project_in_metric")
+
     def usage(self, x: Tensor) -> float:
         """Return the share of the radius that `x` uses: 0 at the centre and 1 on the boundary."""
         raise self._lacks("usage")
@@ -74,7 +78,7 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """Raise `ValueError` if the set has no meaning for tensors of this shape."""
 
     def supports(self, member: str) -> bool:
-        """Tell whether the set has `lmo`, `contains`, `diameter`, `repair`, `project` or `usage`."""
+        """Tell whether the set has a method that not all have, such as `lmo`, `project` or `diameter`."""
         if getattr(type(self), member) is not getattr(Constraint, member):
             return True
         return member in ("repair", "contains") and self.supports(

@@ -20,10 +20,9 @@ from .stacked import HoldsTensors, Slack, StackedSet
 class Entrywise(StackedSet):
     """lower ≤ x ≤ upper. With an infinite bound it has no oracle, and no size."""
 
-    entrywise = solid = prefers_projection = takes_metric = True
+    entrywise = solid = True
     at_origin = property(lambda self: self.limits is not None and sum(self.limits) == 0)
     reads_shape = property(lambda self: self.limits is None)
-    vertex_form = property(lambda self: "box" if self.limits else None)
 
     @property
     @abstractmethod
@@ -74,6 +73,9 @@ class Entrywise(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return x.clamp(*self._bounds_like(x))
 
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        return self.project_stack(x)
+
     def usage_stack(self, x: Tensor) -> Tensor:
         self._need_bounds("usage")
         lower, upper = self._bounds_like(x)
@@ -105,8 +107,6 @@ class LinfBall(Entrywise):
         >>> fw.LinfBall(2).lmo(torch.tensor([0.3, -5.0]))
         tensor([-2.,  2.])
     """
-
-    prefers_projection = False  # the published experiments run the inner loop on it
 
     radius: float
 

@@ -26,8 +26,9 @@ def part_of(owner: object, value: object) -> Constraint:
     return parse_constraint(value)
 
 
-def _of_parts(name: str, combine: Callable[[Iterable[Any]], Any] = all) -> Any:
-    return property(lambda self: combine(getattr(as_stacked(each), name) for each in self.sets))
+def of_all_parts(name: str) -> Any:
+    """Return a fact that a composite has if all its sets do."""
+    return property(lambda self: all(getattr(as_stacked(each), name) for each in self.sets))
 
 
 class _Parts(StackedSet):
@@ -61,9 +62,6 @@ class _Parts(StackedSet):
     def lmo_stack(self, direction: Tensor) -> Tensor:
         return self._join(self._each("lmo_stack", direction), direction)
 
-    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._join(self._each("balanced_lmo_stack", direction), direction)
-
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
 
@@ -76,8 +74,8 @@ class _Parts(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return self._join(self._each("project_stack", x), x)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
-        return self._join(self._each("project_in_metric", x, h), x)
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        return self._join(self._each("project_in_metric_stack", x, h), x)
 
     def retract_stack(self, x: Tensor) -> Tensor:
         return self._join(self._each("retract_stack", x), x)
@@ -91,20 +89,15 @@ class _Parts(StackedSet):
     def support_stack(self, direction: Tensor) -> Tensor:
         return self._join(self._each("support_stack", direction), direction)
 
-    def approach_stack(self, member: Tensor, target: Tensor) -> Tensor:
-        return self._join(self._each("approach_stack", member, target), target)
+    def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+        answers = [
+            parts[0][0].by_parts(function, *(part for _, part in parts)).unflatten(0, (len(stacks[0]), -1))
+            for parts in zip(*map(self._split, stacks), strict=True)
+        ]
+        return self._join(answers, stacks[0])
 
-    entrywise, at_origin, solid = map(_of_parts, ("entrywise", "at_origin", "solid"))
-    convex, cone, smooth = map(_of_parts, ("convex", "cone", "smooth"))
-    takes_metric, quick_test, costly = (
-        _of_parts("takes_metric"),
-        _of_parts("quick_test"),
-        _of_parts("costly", any),
-    )
-    prefers_projection = property(
-        lambda self: not self.costly and any(as_stacked(each).prefers_projection for each in self.sets)
-    )
-    pull = _of_parts("pull", lambda pulls: max(filter(None, pulls), default=None))
+    entrywise, at_origin, solid = map(of_all_parts, ("entrywise", "at_origin", "solid"))
+    convex, cone, smooth = map(of_all_parts, ("convex", "cone", "smooth"))
 
     def supports(self, member: str) -> bool:
         return all(each.supports(member) for each in self.sets)
@@ -178,9 +171,6 @@ class PerSlice(_Wrapper):
         if stacked <= dim < stacked + 2:  # the slices are no matrices, and `dim` says how they run
             return self
         return super().as_stored(transposed, stacked and dim > 0, ndim - 1, groups)
-
-    def oracle_cost(self, shape: Sequence[int]) -> int:
-        return shape[self.dim] * as_stacked(self.set).oracle_cost(self._slice_shape(shape))
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -300,7 +290,7 @@ class Shifted(HoldsTensors, _Wrapper):
     center: float | Tensor
 
     at_origin = cone = smooth = False
-    reads_shape = _of_parts("reads_shape")
+    reads_shape = of_all_parts("reads_shape")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -325,9 +315,9 @@ class Shifted(HoldsTensors, _Wrapper):
         slack = slack._replace(error=slack.error + Slack.of(x).error)
         return as_stacked(self.set).contains_stack(x - arguments.like(self.center, x), slack)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         center = arguments.like(self.center, x)
-        return as_stacked(self.set).project_in_metric(x - center, h) + center
+        return as_stacked(self.set).project_in_metric_stack(x - center, h) + center
 
     mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
 

@@ -80,7 +80,6 @@ class Skew(Symmetric):
 class PositiveSemidefinite(StackedSet):
     """x = xᵀ, and no eigenvalue lies below `least`. A positive one keeps x fit for Cholesky."""
 
-    spectral = costly = True
     at_origin = property(lambda self: self.least <= 0)
     cone = property(lambda self: self.least == 0)
     check_shape = StackedSet._check_square

@@ -35,8 +35,6 @@ class Integers(Structure):
         (tensor([[ 2, -8,  4,  1]], dtype=torch.int8), tensor([[0.2500]], dtype=torch.float16))
     """
 
-    pull = 0.08  # as for `Quantized`
-
     bits: int
     group_size: int
 
@@ -124,7 +122,7 @@ def _on_grid(x: Tensor, scales: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class SparseIntegers(StackedSet):
     """`zeros & integers`. Rounding keeps a zero, so the two take turns."""
 
-    convex, reads_shape, pull = False, True, Sparse.pull
+    convex, reads_shape = False, True
 
     zeros: Any
     integers: Any

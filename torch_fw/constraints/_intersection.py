@@ -13,25 +13,14 @@ from . import _arguments as arguments
 from ._balls import L1Ball, L2Ball
 from ._base import Constraint
 from ._box import Box, Entrywise
-from ._composite import PerOutput, PerSlice, part_of
+from ._composite import PerOutput, PerSlice, of_all_parts, part_of
 from ._linear import Sum
 from ._simplex import Simplex
-from .adapter import as_stacked
+from .adapter import acts_as, as_stacked
 from .numerics import fill_level, normalized, peak, rows, widest_dtype
 from .stacked import Slack, StackedSet, rtol_of
 
 _ROUNDS, _ROUNDS_BETWEEN_READS = 1000, 4
-
-
-def _of_a_lone_part(name: str, default: Any) -> Any:
-    return property(lambda self: getattr(self._parts[0], name) if len(self._parts) == 1 else default)
-
-
-def _of_the_ball(name: str) -> Any:
-    """Return a flag of the lone part, or of the ball within a cone that bounds each entry."""
-    return property(
-        lambda self: self.solid and getattr(self._ball[1] if self._ball else self._parts[0], name)
-    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +67,7 @@ class Intersection(StackedSet):
         """The cone and the ball, if the projection on the ball never leaves the cone."""
         for cone, ball in [self._parts, self._parts[::-1]] if len(self._parts) == 2 else []:
             keeps_signs = cone.entrywise and ball.solid and ball.at_origin and ball.supports("lmo")
-            if cone.cone and (keeps_signs or ball.vertex_form == "sphere"):
+            if cone.cone and (keeps_signs or acts_as(ball, L2Ball)):
                 return cone, ball
         return None
 
@@ -93,18 +82,14 @@ class Intersection(StackedSet):
     entrywise = property(lambda self: len(self._parts) == 1 and self._parts[0].entrywise)
     at_origin = property(lambda self: bool(self._ball) or all(each.at_origin for each in self._parts))
     solid = property(lambda self: self._ball[0].entrywise if self._ball else self.entrywise)
-    costly = property(lambda self: any(each.costly for each in self._parts))
     reads_shape = property(lambda self: any(each.reads_shape for each in self._parts))
-    cone = property(lambda self: all(each.cone for each in self._parts))
-    limits, vertex_form = _of_a_lone_part("limits", None), _of_a_lone_part("vertex_form", None)
-    prefers_projection, takes_metric, quick_test = map(
-        _of_the_ball, ("prefers_projection", "takes_metric", "quick_test")
-    )
+    cone = of_all_parts("cone")
+    limits = property(lambda self: self._parts[0].limits if len(self._parts) == 1 else None)
 
     def supports(self, member: str) -> bool:
         if len(self._parts) == 1:
             return self._parts[0].supports(member)
-        if self._ball:
+        if self._ball and (self.solid or member != "project_in_metric"):
             return member != "diameter" and self._ball[1].supports(member)
         return member in ("contains", "repair", "project")
 
@@ -160,8 +145,8 @@ class Intersection(StackedSet):
                 break
         return self._member_near(y, x.dtype).to(x.dtype)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
-        return reduce(lambda y, each: each.project_in_metric(y, h), self._ball or self._parts, x)
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        return reduce(lambda y, each: each.project_in_metric_stack(y, h), self._ball or self._parts, x)
 
     def _fill(self, x: Tensor) -> Tensor:
         whole, box = self._parts

@@ -23,7 +23,7 @@ class Sum(StackedSet):
         tensor([ 1., -1.])
     """
 
-    smooth = takes_metric = True
+    smooth = True
     at_origin = cone = property(lambda self: self.total == 0)
 
     total: float
@@ -43,7 +43,7 @@ class Sum(StackedSet):
     def retract_stack(self, x: Tensor) -> Tensor:
         return x - _excess(x, self.total)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return self.retract_stack(x - spread((rows(x).sum(1) - self.total) / rows(1 / h).sum(1), x) / h)
 
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:

@@ -92,7 +92,7 @@ class _LowRankVertices(_Iterative):
 class MatrixBall(NormBall):
     """The matrices whose singular values lie in a ball of vectors."""
 
-    spectral, costly, solid = True, True, False
+    solid = False
     check_shape = StackedSet._check_matrix
 
     @property
@@ -130,7 +130,7 @@ class MatrixBall(NormBall):
         return torch.where(spread((kept == sigma).all(1), x), x, projected)
 
     def supports(self, member: str) -> bool:
-        return self._spectra.supports(member)
+        return member != "project_in_metric" and self._spectra.supports(member)
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -237,6 +237,7 @@ class SpectralBall(_Iterative, MatrixBall):
         return polar_factor(matrices(direction), -self.radius, self.steps, self.tol).view(direction.shape)
 
     def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
+        """Return the oracle's answer for the direction with its rows and columns evened out."""
         if self._is_exact(direction.shape):
             return self.lmo_stack(direction)
         answer = polar_factor(matrices(direction), -self.radius, self.steps, self.tol, balanced=True)
@@ -281,7 +282,6 @@ class Spectrahedron(_LowRankVertices):
     but relative to the eigenvalue of largest magnitude.
     """
 
-    spectral = costly = True
     check_shape = StackedSet._check_square
 
     radius: float = 1.0

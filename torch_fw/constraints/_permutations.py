@@ -18,7 +18,6 @@ from .stacked import Slack, SparseVertices, StackedSet, option
 class Birkhoff(SparseVertices):
     """The doubly stochastic matrices. A vertex is a permutation matrix, found by linear assignment."""
 
-    costly = True
     check_shape = StackedSet._check_square
 
     def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:

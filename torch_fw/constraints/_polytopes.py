@@ -68,8 +68,6 @@ class Polytope(CpuPolytope):
     there too, and solves no linear program. Both run on the CPU.
     """
 
-    prefers_projection = takes_metric = True
-
     A_ub: Any = option(None)
     b_ub: Any = option(None)
     A_eq: Any = option(None)
@@ -129,7 +127,7 @@ class Polytope(CpuPolytope):
     def project_stack(self, x: Tensor) -> Tensor:
         return self.repair_stack(x)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return on_cpu(self._nearest, x, h).view(x.shape)
 
     def _vertex(self, direction: Array) -> Array:

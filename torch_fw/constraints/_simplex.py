@@ -25,7 +25,6 @@ class Simplex(SparseVertices):
     equality: bool = option(True)
 
     at_origin = solid = property(lambda self: not self.equality)
-    prefers_projection = takes_metric = quick_test = True
 
     def __post_init__(self) -> None:
         arguments.positive(self, "radius")
@@ -61,7 +60,7 @@ class Simplex(SparseVertices):
         flat = flat - flat.amax(1, keepdim=True)
         return self.repair_stack((flat - fill_level(flat, self.radius)).to(x.dtype)).view(x.shape)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return self.repair_stack(shrink_in_metric(x, h, self.radius, exactly=self.equality))
 
     def usage_stack(self, x: Tensor) -> Tensor:

@@ -99,8 +99,6 @@ class KBall(NormBall):
 class KSparsePolytope(SparseVertices, KBall):
     """‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. A vertex has k entries of ±radius."""
 
-    prefers_projection = takes_metric = quick_test = True
-
     def norm_stack(self, x: Tensor) -> Tensor:
         flat = rows(x)
         return torch.maximum(peak(flat), lp_norm(flat, 1) / resolve_k(self.k, flat.shape[1]))
@@ -114,7 +112,7 @@ class KSparsePolytope(SparseVertices, KBall):
         total = self.radius * resolve_k(self.k, flat.shape[1])
         return self.repair_stack(shrink(flat, total, self.radius)).view(x.shape)
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         total = self.radius * resolve_k(self.k, rows(x).shape[1])
         return self.repair_stack(shrink_in_metric(x.abs(), h, total, self.radius).copysign_(x))
 

@@ -108,7 +108,7 @@ class Orthogonal(StackedSet):
         True
     """
 
-    convex, smooth, spectral, costly = False, True, True, True
+    convex, smooth = False, True
     check_shape = StackedSet._check_matrix
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:

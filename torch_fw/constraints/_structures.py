@@ -51,7 +51,6 @@ class Sparse(Structure):
         tensor([[0., 4., 3., 0.]])
     """
 
-    pull = 0.3
     reads_shape = property(lambda self: isinstance(self.sparsity, str) or self.block is not None)
 
     sparsity: float | str
@@ -155,8 +154,6 @@ class LowRank(Structure):
         2
     """
 
-    spectral, costly, pull = True, True, 1.2
-
     rank: int
 
     def __post_init__(self) -> None:
@@ -199,8 +196,6 @@ class Quantized(Structure):
         >>> fw.Quantized(3).project(torch.tensor([[0.9, 0.1, -1.1]]))
         tensor([[ 1.,  0., -1.]])
     """
-
-    pull = 0.08  # held near a level, a weight could not cross to the next
 
     levels: int
 

@@ -10,29 +10,17 @@ from torch import Tensor
 from ._base import Constraint
 from .stacked import Slack, StackedSet
 
-_MEMBERS = frozenset(["lmo", "contains", "repair", "project", "usage"])
-_ALL = (
-    {name for name in vars(StackedSet) if not name.startswith("_")}
-    - _MEMBERS
-    - {"supports", "scaled", "as_stored", "over"}
-)
-#: What no longer holds of a set once a subclass overrides a member.
+#: For each method that answers for one tensor, what no longer holds once a subclass overrides it.
 _OUTDATED = {
-    "lmo": {"lmo_stack", "balanced_lmo_stack", "vertex_form"},
+    "lmo": {"lmo_stack", "limits"},
     "contains": {"contains_stack", "mend_stack"},
     "repair": {"repair_stack", "mend_stack"},
-    "project": {
-        "project_stack",
-        "retract_stack",
-        "project_in_metric",
-        "project_by_gram",
-        "takes_metric",
-        "limits",
-        "vertex_form",
-    },
-    "usage": {"usage_stack", "approach_stack"},
+    "project": {"project_stack", "retract_stack", "project_in_metric_stack", "project_by_gram", "limits"},
+    "project_in_metric": {"project_in_metric_stack"},
+    "usage": {"usage_stack"},
 }
-_PULL = 0.08  # as gentle as that of `Quantized`, which any set that rounds needs
+_INHERITED = {name for name in vars(StackedSet) if not name.startswith("_")} - _OUTDATED.keys()
+_INHERITED -= {"supports", "scaled", "as_stored", "over", "by_parts"}
 
 
 def as_stacked(constraint: Constraint, vmap: bool = False) -> StackedSet:
@@ -40,12 +28,16 @@ def as_stacked(constraint: Constraint, vmap: bool = False) -> StackedSet:
     return _Adapter(constraint, vmap) if _own_members(type(constraint)) else constraint  # type: ignore[return-value]
 
 
+def acts_as(constraint: Any, kind: type) -> bool:
+    """Tell whether a set has the oracle and the projection of that class."""
+    methods = (constraint.lmo_stack, constraint.project_stack) if constraint else [None]
+    return all(isinstance(getattr(method, "__self__", None), kind) for method in methods)
+
+
 @functools.lru_cache(maxsize=1024)
 def _own_members(kind: type) -> frozenset[str]:
     """Return the members that answer for one tensor, and for which no stack method stands."""
-    if not issubclass(kind, StackedSet):
-        return _MEMBERS
-    return frozenset(name for name in _MEMBERS if getattr(kind, name) is not getattr(StackedSet, name))
+    return frozenset(name for name in _OUTDATED if getattr(kind, name) is not getattr(StackedSet, name))
 
 
 class _Adapter(StackedSet):
@@ -53,20 +45,17 @@ class _Adapter(StackedSet):
         self.wrapped, self.vmap, self.convex = wrapped, vmap, wrapped.convex
         self._own = _own_members(wrapped.__class__)
         if isinstance(wrapped, StackedSet):
-            kept = _ALL.difference(*(_OUTDATED[member] for member in self._own))
+            kept = _INHERITED.difference(*(_OUTDATED[member] for member in self._own))
             vars(self).update({name: getattr(wrapped, name) for name in kept})
-            self.takes_metric |= self.entrywise
-        elif not self.convex and wrapped.supports("project"):
-            self.pull = _PULL
 
     def __getattr__(self, name: str) -> Any:
-        """Give what a quick path reads of its set, such as `radius`."""
+        """Give what only some sets have, such as `radius`."""
         return getattr(vars(self).get("wrapped"), name)
 
-    def _each(self, method: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+    def _each(self, method: Callable[..., Tensor], stack: Tensor, *others: Tensor) -> Tensor:
         answers = []
-        for x in stack.nan_to_num(0.0, 0.0, 0.0):
-            answer = method(x)
+        for x, *rest in zip(stack.nan_to_num(0.0, 0.0, 0.0), *others, strict=True):
+            answer = method(x, *rest)
             if not isinstance(answer, Tensor) or answer.shape != x.shape:
                 got = tuple(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
                 raise ValueError(f"{self!r} must answer with a tensor of shape {tuple(x.shape)}, got {got}")
@@ -91,6 +80,9 @@ class _Adapter(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return self._each(self.wrapped.project, x)
 
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        return self.project_stack(x) if self.entrywise else self._each(self.wrapped.project_in_metric, x, h)
+
     def usage_stack(self, x: Tensor) -> Tensor:
         return x.new_tensor([self.wrapped.usage(each) for each in x])
 
@@ -104,6 +96,8 @@ class _Adapter(StackedSet):
         return self.wrapped.lmo_error(direction, answer)
 
     def supports(self, member: str) -> bool:
+        if member == "project_in_metric" and "project" in self._own and isinstance(self.wrapped, StackedSet):
+            return self.entrywise or member in self._own  # its parent's would be for another set
         overridden = isinstance(self.wrapped, StackedSet) and member in self._own
         return overridden or self.wrapped.supports(member)
 

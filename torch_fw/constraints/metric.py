@@ -27,7 +27,7 @@ class Metric:
         self._zeros: Any = as_stacked(constraint.zeros) if joined else None
         self._set = as_stacked(constraint.integers) if joined else constraint
         leaf, a, _ = _unwrapped(self._set, torch.empty(1, *shape, device="meta"))
-        takes = leaf.project_by_gram is not None and a.ndim > 2 and a.numel()
+        takes = getattr(leaf, "project_by_gram", None) is not None and a.ndim > 2 and a.numel()
         self.shape = (len(a), a.shape[1], math.prod(a.shape[2:])) if takes else None
         #: Whether steps of any length can move along the set, as they cannot from one level to the next.
         self.slides = bool(takes) and isinstance(leaf, Sparse)

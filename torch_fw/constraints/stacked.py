@@ -45,8 +45,6 @@ class StackedSet(Constraint):
     and the optimizers get their batching for free. `lmo_stack` must survive non-finite input.
     """
 
-    #: Whether it bounds the singular values or eigenvalues of a matrix.
-    spectral = False
     #: Whether each entry is bounded on its own, so that `project` is right in any diagonal metric.
     entrywise: Any = False
     #: Whether it is centred on the origin, so that `lmo` answers 0 to 0 and members may be scaled down.
@@ -57,38 +55,13 @@ class StackedSet(Constraint):
     cone: Any = False
     #: Whether it has no edges and no interior, so that `normal_stack` is defined at every member.
     smooth: Any = False
-    #: Whether an oracle call costs enough for ranks that hold the same weights to divide them.
-    costly: Any = False
-    #: Whether `subproblem="auto"` projects although there is an oracle, as a few vertices would not get far.
-    prefers_projection: Any = False
-    #: Whether it has `project_in_metric`.
-    takes_metric: Any = False
-    #: Whether one reduction tests membership, so that every step can afford to.
-    quick_test: Any = False
     #: Whether it takes a vector, and yet goes by rows or neighbours, so that `joint=True` has no meaning.
     reads_shape: Any = False
-    #: What its vertices are, if that saves building them: corners of a "box" with `limits`, points of the
-    #: ℓ2 "sphere", or "sparse" with `entries`.
-    vertex_form: Any = None
     #: The interval that every entry lies in, if that describes the whole set.
     limits: Any = None
-    #: For a structure that short steps cannot move along, how hard `constrain` pulls the hidden weights.
-    pull: Any = None
-    #: For a structure, a method that returns near members of a stack in the metric of Gram matrices.
-    project_by_gram: Any = None
-
-    def __init_subclass__(cls) -> None:
-        if "lmo_stack" in vars(cls) and "vertex_form" not in vars(cls):
-            cls.vertex_form = None  # what its parent knew of the vertices no longer holds
-        if "lmo_stack" in vars(cls) and "balanced_lmo_stack" not in vars(cls):
-            cls.balanced_lmo_stack = StackedSet.balanced_lmo_stack  # type: ignore[method-assign]
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         raise self._lacks("lmo")
-
-    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
-        """Return a member to train towards. A spectral ball first evens out the rows and columns."""
-        return self.lmo_stack(direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         raise self._lacks("contains")
@@ -100,9 +73,8 @@ class StackedSet(Constraint):
     def project_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("project")
 
-    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
-        """Return the members y with the least Σ h·(y − x)²."""
-        return self.project_stack(x)  # right if each entry is bounded on its own
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        raise self._lacks("project_in_metric")
 
     def usage_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("usage")
@@ -123,13 +95,9 @@ class StackedSet(Constraint):
         """Return 1 where the oracle's answer can differ from the centre, and 0 where it cannot."""
         return (direction != 0).to(direction.dtype) if self.solid else torch.ones_like(direction)
 
-    def approach_stack(self, member: Tensor, target: Tensor) -> Tensor:
-        """Return `target` if it is a member, and otherwise a member on the way there. It needs `usage`."""
-        start, end = self.usage_stack(member), self.usage_stack(target)
-        # Usage is convex, so it stays below the line between its ends.
-        share = spread(((1 - start) / (end - start)).clamp_(0, 1), target)
-        outside = spread((end > 1 + Slack.of(end).rtol / 8) & (end > start), target)
-        return torch.where(outside, member.lerp(target, share), target)
+    def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+        """Return `function(set, *stacks)`. A set that cuts tensors into parts applies it to each of them."""
+        return function(self, *stacks)
 
     def independent_dims(self, ndim: int) -> frozenset[int]:
         """Return the dimensions along which a shard can be given to the set as if it were the whole."""
@@ -142,10 +110,6 @@ class StackedSet(Constraint):
     def over(self, shapes: Sequence[torch.Size]) -> StackedSet:
         """Return it for the vector that has tensors of these shapes end to end."""
         return self
-
-    def oracle_cost(self, shape: Sequence[int]) -> int:
-        """Estimate the work of one oracle call."""
-        return math.prod(shape) * (min(shape[0], math.prod(shape[1:])) if self.costly else 1)
 
     def scaled(self, factor: float) -> Constraint:
         """Return the set with its radius multiplied by `factor`."""
@@ -177,6 +141,9 @@ class StackedSet(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         return self._apply(self.project_stack, x)
+
+    def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
+        return self._apply(lambda stack: self.project_in_metric_stack(stack, self._stack(h)), x)
 
     def usage(self, x: Tensor) -> float:
         with full_precision():
@@ -231,8 +198,6 @@ class StackedSet(Constraint):
 
 class SparseVertices(StackedSet):
     """A set that can list the non-zero entries of its oracle's answer."""
-
-    vertex_form = "sparse"
 
     @abstractmethod
     def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,19 +1,21 @@
 """Optimizers that keep weights inside sets.
 
-Each update rule is with its optimizer, or in `_constrain`. `_step` holds the stages that they share, `_fast`
-only makes those quicker, `_ranks` matters only with several processes, and `_roles` only to `SpectralFW`.
+Each update rule is with its optimizer, or in `_constrain`. `_step` holds what they share, `_fast` steps many
+tensors at once, and `_ranks` matters only with several processes.
 """
 
 import sys
 
-from . import _migration
 from ._adaptive import AdagradFW, AdamFW
+from ._base import FrankWolfeOptimizer
 from ._constrain import Handle, constrain, project
 from ._dcfw import DCFW
+from ._gap import gap
 from ._report import ParameterReport, Report, report
 from ._rules import Rule, parameter_groups
 from ._schedule import FrankWolfeLR
 from ._spectral import SpectralFW
+from ._spectral import migration as _migration
 from ._stochastic import StochasticFW
 
 sys.modules[f"{__name__}._sliding"] = sys.modules[__name__]  # where released pickles look for three of these
@@ -24,6 +26,7 @@ __all__ = [
     "AdagradFW",
     "AdamFW",
     "FrankWolfeLR",
+    "FrankWolfeOptimizer",
     "Handle",
     "ParameterReport",
     "Report",
@@ -31,6 +34,7 @@ __all__ = [
     "SpectralFW",
     "StochasticFW",
     "constrain",
+    "gap",
     "parameter_groups",
     "project",
     "report",

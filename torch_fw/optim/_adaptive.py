@@ -6,12 +6,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ._dcfw import SlidingOptimizer
-from ._step.settings import Averaging
+from ._base import FrankWolfeOptimizer
+from ._dcfw import slide, sliding_settings
+from ._keywords import check_keywords
+from ._step.formulas import average, metric
+from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
 
 
-class AdamFW(SlidingOptimizer):
+class AdamFW(FrankWolfeOptimizer):
     """The inner loop in Adam's metric H = √v̂ + eps. With no set it is `torch.optim.AdamW`.
 
     `betas` and `eps` are Adam's, and the other options those of `DCFW`. `subproblem="projection"` needs a
@@ -26,8 +29,6 @@ class AdamFW(SlidingOptimizer):
         True
     """
 
-    _squares = "exp_avg_sq"
-
     def __init__(
         self,
         params: ParamsT,
@@ -40,7 +41,8 @@ class AdamFW(SlidingOptimizer):
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
         maximize: bool = False,
-        fused: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
@@ -49,18 +51,28 @@ class AdamFW(SlidingOptimizer):
         **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, process_group, torch_options, lr=lr, constraint=constraint, betas=betas, eps=eps,
-            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
-            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
-            capturable=capturable,
+            params, lr, constraint=constraint, betas=betas, eps=eps, max_inner_steps=max_inner_steps,
+            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused,
+            infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,
+            process_group=process_group,
         )  # fmt: skip
+        check_keywords(self, torch_options)
 
-    def _averaging(self, group: Group) -> Averaging:
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Run the inner loop on Adam's two averages."""
+        m = average(state, "exp_avg", grad, group["betas"][0])
+        v = average(state, "exp_avg_sq", grad**2, group["betas"][1])
+        return slide(x, m, metric(v, group["eps"]), constraint, group, state)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
         beta, decay = map(float, group["betas"])
-        return Averaging("exp_avg" if beta else None, beta, self._squares, decay, 1 - decay, group["eps"])
+        averaging = Averaging("exp_avg" if beta else None, beta, "exp_avg_sq", decay, 1 - decay, group["eps"])
+        return sliding_settings(group, averaging)
 
 
-class AdagradFW(SlidingOptimizer):
+class AdagradFW(FrankWolfeOptimizer):
     """The inner loop in AdaGrad's metric H = √(Σg²) + eps (after Combettes, Spiegel and Pokutta, 2020).
 
     With no set it is `torch.optim.Adagrad`. The other options are those of `DCFW`.
@@ -75,8 +87,6 @@ class AdagradFW(SlidingOptimizer):
         True
     """
 
-    _squares = "sum"
-
     def __init__(
         self,
         params: ParamsT,
@@ -88,7 +98,8 @@ class AdagradFW(SlidingOptimizer):
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
         maximize: bool = False,
-        fused: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
@@ -97,11 +108,18 @@ class AdagradFW(SlidingOptimizer):
         **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, process_group, torch_options, lr=lr, constraint=constraint, eps=eps,
-            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
-            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
-            capturable=capturable,
+            params, lr, constraint=constraint, eps=eps, max_inner_steps=max_inner_steps, inner_tol=inner_tol,
+            subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused, infeasible=infeasible,
+            centered=centered, weight_decay=weight_decay, capturable=capturable, process_group=process_group,
         )  # fmt: skip
+        check_keywords(self, torch_options)
 
-    def _averaging(self, group: Group) -> Averaging:
-        return Averaging(None, 0.0, self._squares, eps=group["eps"])
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Run the inner loop on the gradient and the sum of its squares."""
+        state["sum"] = state.get("sum", 0) + grad**2
+        return slide(x, grad, metric(state["sum"], group["eps"]), constraint, group, state)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
+        return sliding_settings(group, Averaging(None, 0.0, "sum", eps=group["eps"]))

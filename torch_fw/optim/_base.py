@@ -1,120 +1,120 @@
-"""What our optimizers share: the one `step`, and the contract with PyTorch."""
+"""The base class of our optimizers, and of yours."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
-from ..constraints.adapter import as_stacked
+from ..constraints import Constraint
 from ..constraints.precision import full_precision
 from . import _fast, _state_dict
-from ._keywords import check_keywords, warn_of_near_misses
-from ._step.average import average
-from ._step.buckets import Bucket
-from ._step.check import Checker
-from ._step.inner_loop import Subproblem
-from ._step.load import Tensors, load, store
-from ._step.move import Record, move
-from ._step.plan import plan
-from ._step.scratch import Scratch
-from ._step.settings import Settings, Task
+from ._check import Checker
+from ._keywords import warn_of_near_misses
+from ._step.settings import Settings, State, Task
 from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
 
 
-@dataclass
-class _Memory:
-    """What is neither saved nor copied, because it can be rebuilt."""
-
-    scratch: Scratch = field(default_factory=Scratch)
-    checker: Checker = field(default_factory=Checker)
-    records: list[Record] = field(default_factory=list)
-    oracle_calls: int = 0
-
-
 class FrankWolfeOptimizer(torch.optim.Optimizer):
-    """The base of our optimizers. A subclass reads its options, and has an update rule."""
+    """An optimizer that keeps weights in sets. A subclass writes `update`.
 
-    #: The ranks that divide the costly oracles. Copies and state dicts leave it out.
-    process_group: Any = None
+    A step checks the weights and repairs those that lie outside, applies weight decay, calls `update`, and
+    undoes any rounding that has carried its answer out of the set.
+
+    Args:
+        params: Parameters, named parameters or groups. Every option can be set for each group.
+        lr: The learning rate.
+        constraint: A set, its string form, or None to leave the weights free.
+        maximize: Ascend instead.
+        foreach: False calls `update` for each parameter, and True steps many at once.
+        fused: True takes a kernel on a box, which needs a C++ compiler on a CPU, and Triton on a GPU.
+            While both options are None, a step takes the quickest way that the device has.
+        infeasible: `"repair"` moves weights that start outside into the set, with a warning. `"raise"`
+            refuses them.
+        centered: Centre the set on the weights as they are at the first step with lr > 0.
+        weight_decay: Decoupled, as in AdamW: each step first shrinks the weights by lr times this.
+        capturable: Let a step on a box be captured in a CUDA graph. It implies `fused` on a GPU.
+        process_group: Ranks that hold the same weights and gradients, as under DDP, and are to divide the
+            matrix oracles among them.
+        **defaults: A subclass's own options, which `update` finds in its group.
+
+    Examples:
+        >>> class Classic(fw.FrankWolfeOptimizer):
+        ...     def update(self, x, grad, constraint, group, state):
+        ...         return x + group["lr"] * (constraint.lmo(grad) - x)
+        >>> x = torch.nn.Parameter(torch.zeros(2))
+        >>> x.grad = torch.tensor([1.0, -3.0])
+        >>> Classic([x], lr=0.5, constraint=fw.LinfBall(1)).step()
+        >>> x.tolist()
+        [-0.5, 0.5]
+    """
+
+    process_group: Any = None  # copies and state dicts leave it out
     _fw_rules: Any = None  # what `constrain` has put on it
-    _optional = _state_dict.OPTIONAL
-    _steps_by_its_sets = False  # so that a parameter cannot do without one
-    _squares: str | None = None  # the name in the state of the squared gradients
+    _quickened: Any = None  # the `update` that `_quick_settings` describes
+    _optional = frozenset(_state_dict.OPTIONAL)
+    _needs_a_set = False
 
-    def __init__(self, params: Any, process_group: Any, torch_options: Group, **defaults: Any) -> None:
-        check_keywords(type(self).__name__, torch_options, defaults)
-        for name, value in defaults.items():
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        *,
+        constraint: Constraint | str | None = REQUIRED,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        infeasible: str = "repair",
+        centered: bool = False,
+        weight_decay: float = 0.0,
+        capturable: bool = False,
+        process_group: Any = None,
+        **defaults: Any,
+    ) -> None:
+        defaults = dict(
+            lr=lr, constraint=constraint, **defaults, maximize=maximize, foreach=foreach, fused=fused,
+            infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,
+        )  # fmt: skip
+        for name, value in {**defaults, "process_group": process_group}.items():
             check_option(name, value)
-        if process_group is not None and not isinstance(process_group, torch.distributed.ProcessGroup):
-            raise ValueError(
-                f"process_group must be a ProcessGroup of this rank or None, got {process_group!r}"
-            )
         self.process_group = process_group
-        if defaults["constraint"] == REQUIRED:
+        if constraint == REQUIRED:
             del defaults["constraint"]
         else:
             defaults["constraint"] = constraint_of(defaults)
         super().__init__(params, {**plain(defaults), "format": FORMAT})
 
-    def _settings(self, group: Group) -> Settings:
-        """Read the group's options. Schedulers change them, so this happens at each step."""
-        raise NotImplementedError
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Return the new weights, which lie in the set.
 
-    def _update(self, problem: Subproblem) -> Record | None:
-        """Move `problem.x` within its set."""
-        raise NotImplementedError
+        Args:
+            x: One whole parameter, in float32 or float64, less its centre. It lies in the set.
+            grad: Its gradient, negated under `maximize`. Both are copies.
+            constraint: Its set, or None if it is free.
+            group: Its options. `group["lr"]` is a positive number.
+            state: What you keep for it: floating-point tensors and numbers, all made in the first call.
+                `state["step"]` counts the calls from 1.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update()")
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. `closure`, if given, computes the gradients and returns the loss."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        memory, scratch = self._memory, self._memory.scratch
-        records: list[Record] = []
         with torch.no_grad(), full_precision():
-            moving = memory.checker.check(self, scratch)
-            tasks = _fast.step_on_gpu(moving, scratch, records)
-            rest = [_fast.step_in_place(task, scratch, records) for task in tasks]
-            for bucket in plan(rest, self.process_group, scratch):
-                with scratch:
-                    tensors = load(bucket, scratch)
-                    if not _fast.step_loaded(bucket, tensors, scratch, records):
-                        m, h = average(bucket, tensors, scratch)
-                        problem = Subproblem(bucket, tensors.x, m, h, scratch)
-                        problem.multiples = self._multiples_for(bucket, tensors)
-                        records += move(self._update, _fast.quickened(problem))
-                    store(bucket, tensors)
-            memory.checker.remember()
-        if moving:
-            memory.records = records
-            memory.oracle_calls += sum(record.oracle_calls for record in records)
+            tasks = self._checker.check(self)
+            self._begin()
+            self._paths.step(tasks, self.update, self.process_group)
+            self._checker.remember()
         return loss
-
-    def _groups(self) -> list[Group]:
-        """Return the groups as a step sees them."""
-        return self._own_groups() if self._fw_rules is None else self._fw_rules.overridden(self)
-
-    def _own_groups(self) -> list[Group]:
-        return self.param_groups
-
-    def _multiples_for(self, bucket: Bucket, tensors: Tensors) -> Tensor | None:
-        return None
-
-    def _prepare(self, new: set[int]) -> bool:
-        _state_dict.drop_strays(self)
-        return False
-
-    @cached_property
-    def _memory(self) -> _Memory:
-        return _Memory()
 
     @property
     def oracle_calls(self) -> int:
         """The oracle calls made since this object was built, one for each tensor and inner step."""
-        return self._memory.oracle_calls + sum(map(int, self._memory.scratch.calls.values()))
+        return self._paths.oracle_calls
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, or raise `ValueError` and leave the optimizer as it was."""
@@ -127,15 +127,15 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         index = len(self.param_groups) - 1
         try:
             check_group(group, index, self.defaults)
-            warn_of_near_misses(group, self.defaults, self._memory.checker.warned)
-            if group["fused"] and (constraint := constraint_of(group)) is not None:
-                _fast.require_kernel(Task(self._settings(group), as_stacked(constraint), group["params"], []))
+            warn_of_near_misses(group, self.defaults, self._checker.warned)
+            if group["fused"] and constraint_of(group) is not None:
+                _fast.require_kernel(Task.of(group, self._settings(group)))
         except Exception:
             self.param_groups.pop()
             raise
         group.update({name: plain(group[name]) for name in self.defaults}, constraint=constraint_of(group))
-        for name in self._optional:
-            if name not in param_group and not group.get(name):
+        for name in self._optional - param_group.keys():
+            if name == "foreach" or not group.get(name):
                 group.pop(name, None)
         if isinstance(group["lr"], Tensor):
             group["lr"] = group["lr"].clone()  # schedulers fill it in place, once for each group
@@ -159,7 +159,42 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {**state, "param_groups": list(map(_state_dict.ParamGroup, state["param_groups"]))}
-        )
-        self._memory.checker = Checker()
+        groups = list(map(_state_dict.ParamGroup, state["param_groups"]))
+        super().__setstate__({**state, "param_groups": groups})
+        self._checker = Checker()
+
+    # Neither of these two is saved or copied.
+    _checker = cached_property(lambda self: Checker())
+    _paths = cached_property(lambda self: _fast.Paths())
+
+    def _settings(self, group: Group) -> Settings:
+        """Read the group's options. Schedulers change them, so this happens at each step."""
+        settings = self._quick_settings(group)
+        foreach = group.get("foreach", self.defaults.get("foreach"))
+        return _fast.with_path(settings, foreach, overridden=self.update != self._quickened)
+
+    def _quick_settings(self, group: Group) -> Settings:
+        """Describe `update` to the quick paths."""
+        return Settings.of(group)
+
+    def _groups(self) -> list[Group]:
+        """Return the groups as a step sees them."""
+        return self._own_groups() if self._fw_rules is None else self._fw_rules.overridden(self)
+
+    def _own_groups(self) -> list[Group]:
+        return self.param_groups
+
+    def _under_a_rule(self, group: Group, native: bool) -> Group:
+        """Return what changes in a group when `constrain` gives it a set, which we keep if it is `native`."""
+        return {} if native else {"constraint": None}
+
+    def _prepare(self, new: set[int]) -> bool:
+        _state_dict.drop_strays(self)
+        return _fast.settle_default(self)
+
+    def _begin(self) -> None:
+        """Act once the checks have passed, and before any weight moves."""
+
+    def _role_and_step(self, param: Tensor, group: Group, state: State) -> tuple[str | None, float | None]:
+        """Return those two columns of `report`."""
+        return None, None

@@ -1,77 +1,75 @@
 """`DCFW`, and its update rule: one gradient is spent on an inner Frank-Wolfe loop, called sliding."""
 
+import math
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
 from ._base import FrankWolfeOptimizer
-from ._step.inner_loop import Subproblem
-from ._step.move import Record, descend_and_project
-from ._step.settings import Averaging, Settings
-from .options import REQUIRED, Group, constraint_of, subproblem_for
+from ._keywords import check_keywords
+from ._step import idle
+from ._step.formulas import average, dot
+from ._step.settings import Averaging, Settings, State
+from .choices import subproblem_for
+from .options import REQUIRED, Group, constraint_of
 
 
-def slide(problem: Subproblem) -> Record:
-    """Minimise ⟨m, y − x⟩ + ⟨y − x, H(y − x)⟩ / (2·lr) over the set, by Frank-Wolfe steps from y = x."""
-    loop, cap = problem.start(), problem.bucket.settings.max_inner_steps
-    gap, curvature = loop.aim()
-    first, threshold = gap, _threshold(problem, gap)
-    moves = [gap > threshold]
-    for done in range(1, cap + 1):
-        loop.move(problem.lr * gap / curvature, moves[-1], last=done == cap)
-        if done == cap or loop.all_stopped(moves[-1], done):
+def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group, state: State) -> Tensor:
+    """Minimise ⟨m, y − x⟩ + ⟨y − x, H(y − x)⟩ / (2·lr) over the set. `h` is H's diagonal, or None for 1."""
+    lr, H = group["lr"], 1 if h is None else h
+    if constraint is None:
+        return x - lr * m / H
+    if not m.any():
+        return x
+    if subproblem_for(constraint, group["subproblem"], metric=h is not None) == "projection":
+        z = x - lr * m / H
+        y = constraint.project(z) if h is None else constraint.project_in_metric(z, h)
+        return idle.restore(y, x, m, constraint)
+
+    lmo = idle.oracle(constraint, x, m)  # constraint.lmo, sparing the entries that have no gradient
+    y, state["inner_steps"] = x, 0
+    for k in range(group["max_inner_steps"]):
+        r = m + H * (y - x) / lr
+        s = lmo(r)
+        gap = dot(r, y - s)
+        if k == 0:
+            enough = threshold(gap, group["inner_tol"], state)
+        if gap <= enough:
             break
-        gap, curvature = loop.aim()
-        moves.append(gap > threshold)  # one that has stopped finds the same gap again
-    loop.finish()
-    return Record(problem.bucket.params, first, problem.correction, moves, loop.oracle_calls)
+        y = y + min(1, lr * gap / dot(s - y, H * (s - y))) * (s - y)
+        state["inner_steps"] += 1
+    return idle.restore(y, x, m, constraint)
 
 
-def _threshold(problem: Subproblem, gap: Tensor) -> Tensor:
-    """Return the gap at which the inner loop stops, given its first."""
-    inner_tol = problem.bucket.settings.inner_tol
+def threshold(first_gap: float, inner_tol: float | str, state: State) -> float:
+    """Return the gap at which the inner loop stops."""
     if not isinstance(inner_tol, str):
-        return gap.clamp(min=0).mul_(inner_tol)
-    # Maskan et al. (2025), appendix C. An ε of 0 means that there has been no positive gap yet.
-    saved = [state["tolerance"] for state in problem.bucket.states]
-    epsilon, first = torch.stack(saved).to(gap), gap / problem.correction
-    epsilon = torch.where((first > 0) & ((epsilon == 0) | (first < epsilon)), 0.8 * first, epsilon)
-    torch._foreach_copy_(saved, epsilon.unbind())
-    return epsilon * (problem.correction / 2)
+        return inner_tol * max(first_gap, 0)
+    # Maskan et al. (2025), appendix C, as in their code. ε is 0 until there has been a positive gap.
+    epsilon = state["tolerance"]
+    if 0 < first_gap < (epsilon or math.inf):
+        epsilon.fill_(0.8 * first_gap)
+    return float(epsilon) / 2
 
 
-class SlidingOptimizer(FrankWolfeOptimizer):
-    """The optimizers that `slide`. They differ in H."""
-
-    def _averaging(self, group: Group) -> Averaging:
-        return Averaging.momentum(group["momentum"])
-
-    def _settings(self, group: Group) -> Settings:
-        method = subproblem_for(constraint_of(group), group["subproblem"], metric=self._squares is not None)
-        return Settings.of(
-            group, self._averaging(group), method, group["max_inner_steps"], group["inner_tol"]
-        )
-
-    def _update(self, problem: Subproblem) -> Record | None:
-        if problem.bucket.settings.method == "frank_wolfe":
-            return slide(problem)
-        descend_and_project(problem)
-        return None
+def sliding_settings(group: Group, averaging: Averaging) -> Settings:
+    method = subproblem_for(constraint_of(group), group["subproblem"], metric=averaging.squares is not None)
+    return Settings.of(group, averaging, method, group["max_inner_steps"], group["inner_tol"])
 
 
-class DCFW(SlidingOptimizer):
+class DCFW(FrankWolfeOptimizer):
     """DC-FW (Maskan et al., 2025; Algorithm 1 with decomposition 7): the inner loop with H = 1.
 
     The paper's setting is `lr=0.1, momentum=0, inner_tol="adaptive", max_inner_steps=10000`. The options
-    not listed here are those of `StochasticFW`.
+    not listed here are those of `FrankWolfeOptimizer`.
 
     Args:
         lr: 1/L. With no set the step is x − lr·m.
+        momentum: β of the bias-corrected average m of the gradients.
         max_inner_steps: The cap on oracle calls for each tensor and step.
-        inner_tol: The inner loop stops at this share of its first gap. `"adaptive"` is the paper's rule.
+        inner_tol: The inner loop stops at this share of its first gap. `"adaptive"` is the authors' rule.
         subproblem: `"frank_wolfe"` runs the inner loop. `"projection"` solves its problem exactly, on a set
             that has `project`. `"auto"` projects on a `Box`, on sets without an oracle, and on the ℓ1 ball
             and its like, whose vertices have few entries.
@@ -96,7 +94,8 @@ class DCFW(SlidingOptimizer):
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
         maximize: bool = False,
-        fused: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
         infeasible: str = "repair",
         centered: bool = False,
         weight_decay: float = 0.0,
@@ -105,8 +104,19 @@ class DCFW(SlidingOptimizer):
         **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
-            max_inner_steps=max_inner_steps, inner_tol=inner_tol, subproblem=subproblem, maximize=maximize,
-            fused=fused, infeasible=infeasible, centered=centered, weight_decay=weight_decay,
-            capturable=capturable,
+            params, lr, constraint=constraint, momentum=momentum, max_inner_steps=max_inner_steps,
+            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused,
+            infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,
+            process_group=process_group,
         )  # fmt: skip
+        check_keywords(self, torch_options)
+
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Spend one gradient on an inner Frank-Wolfe loop."""
+        m = average(state, "momentum_buffer", grad, group["momentum"])
+        return slide(x, m, None, constraint, group, state)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
+        return sliding_settings(group, Averaging.momentum(group["momentum"]))

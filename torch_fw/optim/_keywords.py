@@ -7,10 +7,8 @@ from typing import Any
 from ._step.warning import warn
 from .options import Group
 
-_ANY: Any = object()
 #: For each keyword, the value that asks for what we do anyway, and what to do about any other.
 _TORCH: dict[str, tuple[Any, str]] = {
-    "foreach": (_ANY, ""),
     "amsgrad": (False, "leave it out, or raise the second of AdamFW's betas for a longer memory"),
     "capturable": (False, "call step() outside the CUDA graph, or use another of ours on a box"),
     "differentiable": (False, "leave it out, as a vertex is not differentiable in the gradient"),
@@ -40,15 +38,19 @@ def _nearest(name: str, known: list[str]) -> str | None:
     return next(iter(difflib.get_close_matches(word, known, 1, 0.75)), None)
 
 
-def check_keywords(optimizer: str, given: dict[str, Any], known: Iterable[str]) -> None:
+def check_keywords(built: Any, given: dict[str, Any]) -> None:
     """Accept the keywords of `torch.optim` that change nothing, and say what to do about any other."""
+    optimizer, known = (
+        type(built).__name__,
+        [name for name in {**built.defaults, "constraint": None} if name != "format"],
+    )
     for name, value in given.items():
         if name not in _TORCH:
             near = _nearest(name, [*known, "process_group"])
             hint = f"did you mean {near!r}?" if near else f"it takes {', '.join(known)}"
             raise TypeError(f"{optimizer} has no option {name!r}: {hint}")
         harmless, advice = _TORCH[name]
-        if harmless is not _ANY and value is not None and value != harmless:
+        if value is not None and value != harmless:
             raise TypeError(f"{optimizer} does not support {name}={value!r}: {advice}")
 
 

@@ -7,21 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint, parse_constraint
+from .. import constraints as sets
+from ..constraints import Constraint
 from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
 from ._constrain import attached, readers_of
+from ._fast.joint import joint_usage
 from ._ranks.layout import whole
-from ._roles.groups import unit_of
-from ._step.joint import joint_usage
 from ._step.settings import State
 from ._step.state import has_center
-from .options import Group, constraint_of, joint_name, own_key, parameter_name
+from .choices import choices
+from .options import Group, constraint_of, joint_name, parameter_name
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
 #: what they do not use, but never to exactly zero.
 NEGLIGIBLE = 0.01
+_OF_MATRICES = (
+    *(sets.SpectralBall, sets.NuclearBall, sets.SchattenBall, sets.SpectralKSupportBall),
+    *(sets.Spectrahedron, sets.PositiveSemidefinite, sets.Orthogonal, sets.LowRank),
+)
 
 
 @dataclass(frozen=True)
@@ -92,22 +97,22 @@ def report(optimizer: Any) -> Report:
         >>> row.usage, row.zeros
         (0.25, 0.5)
     """
+    rows = {param: row for inner in optimizers_in(optimizer, "report") for param, row in _rows(inner).items()}
+    return Report(rows.values())
+
+
+def optimizers_in(optimizer: Any, caller: str) -> list[Any]:
+    """Return those that keep sets, of a list, a wrapper or a single optimizer."""
     inners = [reader.optimizer for reader in readers_of(optimizer)]
     if not (known := [each for each in inners if isinstance(each, FrankWolfeOptimizer) or attached(each)]):
         kinds = ", ".join(type(each).__name__ for each in inners)
-        raise TypeError(f"report takes a torch_fw optimizer, or one that constrain was given, got {kinds}")
-    return Report({param: row for inner in known for param, row in _rows(inner).items()}.values())
+        raise TypeError(f"{caller} takes a torch_fw optimizer, or one that constrain was given, got {kinds}")
+    return known
 
 
 def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
     ours, attachment = isinstance(inner, FrankWolfeOptimizer), attached(inner)
-    last: dict[Tensor, tuple[float, int]] = {}
-    for record in inner._memory.records if ours else ():
-        gaps, moves = (
-            (record.gap / record.correction).tolist(),
-            torch.stack(record.moves).sum(0).long().tolist(),
-        )
-        last.update(zip(record.params, zip(gaps, moves, strict=True), strict=True))
+    last = _last_moves(inner) if ours else {}
     sources = [(inner._groups(), inner.state)] if ours else []
     if attachment:
         sources.append((attachment.groups(inner), attachment.memory.state))
@@ -118,30 +123,42 @@ def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
                 name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
                 own = group | {"constraint": None} if group.get("joint") else group
                 found[param] = _row(name, param, own, states.get(param, {}), *step)
+                if ours and states is inner.state:
+                    role, length = inner._role_and_step(param, group, states.get(param, {}))
+                    found[param] = replace(found[param], role=role, step=length)
             if group.get("joint") and group["constraint"] is not None:
                 rows = {param: found.pop(param) for param in group["params"]}
                 found[group["params"][0]] = _joint_row(rows, group, states)
-    for param, name in attachment.spared.items() if attachment else ():
+    spared = attachment.spared if attachment else {}
+    for param, name in spared.items():
         free = _row(name, param, {"constraint": None, "centered": False}, {}, None, None)
         found.setdefault(param, replace(free, role="spared gain"))
     return found
 
 
+def _last_moves(optimizer: FrankWolfeOptimizer) -> dict[Tensor, tuple[float, int]]:
+    """Return each parameter's first gap and inner steps."""
+    last: dict[Tensor, tuple[float, int]] = {}
+    for record in optimizer._paths.records:
+        gaps, moves = (record.gap / record.bias).tolist(), torch.stack(record.moves).sum(0).long().tolist()
+        last.update(zip(record.params, zip(gaps, moves, strict=True), strict=True))
+    return last
+
+
 def _row(
     name: str, param: Tensor, group: Group, state: State, gap: float | None, steps: int | None
 ) -> ParameterReport:
-    x, constraint = _seen(param, group, state), constraint_of(group)
+    x, constraint = less_center(param, group, state), constraint_of(group)
     usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
     rank = None
-    if getattr(constraint, "spectral", False) and x.isfinite().all():
+    if isinstance(constraint, _OF_MATRICES) and x.isfinite().all():
         rank = _count_large(torch.linalg.svdvals(x.flatten(1).cpu() if x.is_mps else x.flatten(1)))
     sparsity, zeros = (1 - count / max(1, x.numel()) for count in (_count_large(x), int(x.count_nonzero())))
-    role = group.get("role") if own_key(group, "chosen") in group else None
     distance = None
     if constraint and _approaches(group):
         distance = _distance(x, constraint, x.dtype if group["centered"] else param.dtype)
-    figures = usage, sparsity, rank, gap, steps, zeros, role, distance, _step(param, group, state)
-    return ParameterReport(name, tuple(x.shape), constraint, *figures)
+    figures = usage, sparsity, rank, gap, steps, zeros
+    return ParameterReport(name, tuple(x.shape), constraint, *figures, distance=distance)
 
 
 def _joint_row(
@@ -152,7 +169,7 @@ def _joint_row(
     constraint: Any = constraint_of(group)
     size, xs = (
         sum(map(Tensor.numel, params)),
-        partial(map, lambda p: _seen(p, group, states.get(p, {})), params),
+        partial(map, lambda p: less_center(p, group, states.get(p, {})), params),
     )
     usage, distance = joint_usage(constraint, xs()) if constraint.supports("usage") else None, None
     if _approaches(group):
@@ -168,22 +185,13 @@ def _joint_row(
     )
 
 
-def _step(param: Tensor, group: Group, state: State) -> float | None:
-    if not state.get("pace"):
-        return None
-    length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
-    return float(length / whole(param).to(working_dtype(param.dtype)).norm())
-
-
-def _seen(param: Tensor, group: Group, state: State) -> Tensor:
+def less_center(param: Tensor, group: Group, state: State) -> Tensor:
     x = whole(param).to(working_dtype(param.dtype))
     return x - (whole(state["center"]).to(x) if has_center(state) else x) if group["centered"] else x
 
 
 def _approaches(group: Group) -> bool:
-    return bool(
-        getattr(group.get("deadline"), "within", 0) or as_stacked(parse_constraint(group["constraint"])).pull
-    )
+    return bool(getattr(group.get("deadline"), "within", 0) or choices(constraint_of(group)).pull)
 
 
 def _distance(x: Tensor, constraint: Constraint, dtype: torch.dtype) -> float:
@@ -191,7 +199,9 @@ def _distance(x: Tensor, constraint: Constraint, dtype: torch.dtype) -> float:
         return 0.0
     if constraint.supports("project"):  # a structure's own steps aim at this member, which costs far less
         stacked = as_stacked(constraint)
-        nearest = stacked.retract_stack(x.contiguous()[None])[0] if stacked.pull else constraint.project(x)
+        nearest = (
+            stacked.retract_stack(x.contiguous()[None])[0] if choices(stacked).pull else constraint.project(x)
+        )
     else:
         nearest = constraint.repair(x)
     return float((x - nearest).norm() / x.norm())

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..constraints.text import catalogue, to_text
-from ._step.settings import State, step_count
+from ._step import whole
+from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
 from ._step.warning import warn
 from .options import FORMAT, Group, check_group, constraint_of, describe, plain
@@ -20,8 +21,8 @@ from .options import FORMAT, Group, check_group, constraint_of, describe, plain
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
 LIVE = "<live>"
 #: Options that a group holds only when they are on. A distributed checkpoint must have every key of the
-#: optimizer that loads it, and those from before these options have none.
-OPTIONAL = {"weight_decay": 0.0, "nesterov": False, "capturable": False, "pace": None}
+#: optimizer that loads it, and those from before these options have none. `foreach` stays with the defaults.
+OPTIONAL = {"weight_decay": 0.0, "nesterov": False, "capturable": False, "foreach": None, "pace": None}
 
 # ZeroRedundancyOptimizer saves its groups as they are, sets included. Ours are plain records.
 torch.serialization.add_safe_globals(list(catalogue().values()))
@@ -69,7 +70,25 @@ def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         constraint = constraint_of(group)
         text = None if constraint is None else to_text(constraint) or LIVE
         groups.append({**plain(group), "constraint": text, "format": FORMAT})
-    return {**saved, "param_groups": groups}
+    return {**saved, "state": saved["state"] | _placeholders(optimizer, saved), "param_groups": groups}
+
+
+def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
+    """A distributed checkpoint loads only into entries that exist, and `update` has yet to make its own."""
+    if optimizer.update == optimizer._quickened:
+        return {}
+    pairs = zip(optimizer.param_groups, saved["param_groups"], strict=True)
+    keys = {
+        param: key for live, own in pairs for param, key in zip(live["params"], own["params"], strict=True)
+    }
+    found = {}
+    for group in optimizer._groups():
+        params = [p for p in group["params"] if "step" in optimizer.state.get(p, ())]
+        params = [p for p in params if not step_count(optimizer.state[p])]
+        task = Task.of(group, optimizer._settings(group))
+        task = task._replace(params=params, states=[optimizer.state[p] for p in params])
+        found |= {keys[param]: state for param, state in whole.placeholders(task, optimizer.update)}
+    return found
 
 
 class Loader:
@@ -88,22 +107,19 @@ class Loader:
         groups, states, others = [], dict(saved["state"]), dict(saved["state"])
         for index, live in enumerate(optimizer.param_groups):
             group = _decode_group(saved["param_groups"][index], index, optimizer)
+            settings = optimizer._quick_settings(live)
             for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
                 name, state = describe(live, index, place), states.get(key, {})
                 if group["centered"]:
                     _check_center(name, key, param, state, optimizer.state.get(param, {}))
-                if (
-                    (squares := optimizer._squares)
-                    and "step" in state
-                    and step_count(state)
-                    and squares not in state
-                ):
+                stepped = "step" in state and step_count(state)
+                if stepped and (squares := settings.averaging.squares) and squares not in state:
                     kind = type(optimizer).__name__
                     raise ValueError(
                         f"the state dict is not from {kind}: {name} lacks {squares!r}, got {list(state)}"
                     )
                 if others.pop(key, None) is not None:
-                    self._state[param] = _decode_state(name, state, param)
+                    self._state[param] = _decode_state(name, state, param, settings.scalars)
             # PyTorch would cast the state to the parameters' dtype, and deep-copy a user's set.
             self._constraints.append(group["constraint"])
             groups.append({**group, "constraint": None})
@@ -130,10 +146,12 @@ def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
     return group
 
 
-def _decode_state(name: str, state: State, param: Tensor) -> State:
+def _decode_state(name: str, state: State, param: Tensor, scalars: tuple[str, ...]) -> State:
     """Return a parameter's state, sharing no memory with the source."""
+    if "step" in state and not step_count(state):
+        state = {key: value for key, value in state.items() if not whole.is_placeholder(value)}
     try:
-        own = conform(state, param, copy=True)
+        own = conform(state, param, scalars, copy=True)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     return {key: copy.deepcopy(value) if value is state[key] else value for key, value in own.items()}

@@ -2,71 +2,29 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints.numerics import peak, rows
 from ._base import FrankWolfeOptimizer
-from ._step.buckets import Bucket, Stack
-from ._step.inner_loop import Subproblem, dot
-from ._step.move import Record
-from ._step.settings import Averaging, Settings
+from ._keywords import check_keywords
+from ._step import idle
+from ._step.formulas import average, norm
+from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
 
 
-class FrankWolfeStep(FrankWolfeOptimizer):
-    """The update rule x ← x + η·(lmo(m) − x), with η at most 1."""
-
-    def _update(self, problem: Subproblem) -> Record:
-        bucket, loop = problem.bucket, problem.start()
-        lr, rescale = bucket.settings.lr, bucket.settings.method
-        size = bucket.sum([dot(rows(m), rows(m)) if rescale == "gradient" else peak(m) for m in problem.m])
-        gap, squared_distance = loop.aim()
-        if rescale == "gradient":
-            eta = (size / squared_distance).sqrt_().mul_(lr / problem.correction)
-        elif rescale == "diameter":
-            eta = lr / torch.cat([self._diameters(bucket, stack, gap) for stack in bucket.stacks])
-        elif problem.multiples is not None:
-            eta = problem.multiples.mul_(min(lr, torch.finfo(gap.dtype).max))
-        else:
-            eta = torch.full_like(gap, min(lr, 1))
-        loop.move(eta, moves := size > 0, last=True)
-        loop.finish()
-        return Record(bucket.params, gap, problem.correction, [moves], loop.oracle_calls)
-
-    def _diameters(self, bucket: Bucket, stack: Stack, like: Tensor) -> Tensor:
-        known, shapes = self._memory.checker.diameters, tuple(param.shape for param in stack.params)
-        if bucket.settings.joint:
-            shapes = (torch.Size([sum(map(Tensor.numel, bucket.params))]),)
-        if (key := (id(stack.params[0]), shapes)) not in known:
-            by_shape = {shape: stack.constraint.diameter(shape) for shape in set(shapes)}
-            known[key] = like.new_tensor([by_shape[shape] for shape in shapes])
-        return known[key].to(like.dtype)
-
-
-class StochasticFW(FrankWolfeStep):
+class StochasticFW(FrankWolfeOptimizer):
     """Stochastic Frank-Wolfe (Pokutta, Spiegel and Zimmer, 2020): x ← x + η·(lmo(m) − x), η at most 1.
 
+    The options not listed here are those of `FrankWolfeOptimizer`.
+
     Args:
-        params: Parameters, named parameters or groups. Every option can be set for each group.
-        lr: The learning rate.
-        constraint: A set, its string form, or None for the plain step x − lr·m.
+        lr: The learning rate. With no set the step is x − lr·m.
         momentum: β of the bias-corrected average m of the gradients.
         rescale: `"gradient"` gives η = lr·‖m‖/‖s − x‖, a step as long as SGD's. `"diameter"` gives
             η = lr/diameter, and None η = lr.
-        maximize: Ascend instead.
-        fused: On a box, use a kernel. It needs a C++ compiler on a CPU, and Triton on a GPU.
-        infeasible: `"repair"` moves weights that start outside into the set, with a warning. `"raise"`
-            refuses them.
-        centered: Centre the set on the weights as they are at the first step with lr > 0.
         nesterov: Give the oracle (1 − β)·g + β·m in place of m.
-        weight_decay: Decoupled, as in AdamW: each step first shrinks the weights by lr times this.
-        capturable: Let a step on a box be captured in a CUDA graph. It implies `fused` on a GPU.
-        process_group: Ranks that hold the same weights and gradients, as under DDP, and are to divide the
-            matrix oracles among them.
-        **torch_options: Keywords of `torch.optim` that frameworks pass, such as `foreach`.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)
@@ -86,7 +44,8 @@ class StochasticFW(FrankWolfeStep):
         momentum: float = 0.9,
         rescale: str | None = "gradient",
         maximize: bool = False,
-        fused: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
         infeasible: str = "repair",
         centered: bool = False,
         nesterov: bool = False,
@@ -96,11 +55,31 @@ class StochasticFW(FrankWolfeStep):
         **torch_options: Any,
     ) -> None:
         super().__init__(
-            params, process_group, torch_options, lr=lr, constraint=constraint, momentum=momentum,
-            rescale=rescale, maximize=maximize, fused=fused, infeasible=infeasible, centered=centered,
-            nesterov=nesterov, weight_decay=weight_decay, capturable=capturable,
+            params, lr, constraint=constraint, momentum=momentum, rescale=rescale, maximize=maximize,
+            foreach=foreach, fused=fused, infeasible=infeasible, centered=centered, nesterov=nesterov,
+            weight_decay=weight_decay, capturable=capturable, process_group=process_group,
         )  # fmt: skip
+        check_keywords(self, torch_options)
 
-    def _settings(self, group: Group) -> Settings:
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Move towards the vertex that the average gradient points away from."""
+        lr, beta = group["lr"], group["momentum"]
+        m = average(state, "momentum_buffer", grad, beta)
+        if group["nesterov"]:
+            m = (1 - beta) * grad + beta * m
+        if constraint is None or not m.any():
+            return x - lr * m
+        s = idle.pin(constraint.lmo(m), x, m, constraint)
+        if group["rescale"] == "gradient":
+            eta = lr * norm(m) / (norm(s - x) or 1)
+        elif group["rescale"] == "diameter":
+            eta = lr / (constraint.diameter(x.shape) or 1)
+        else:
+            eta = lr
+        return idle.restore(x + min(1, eta) * (s - x), x, m, constraint)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
         averaging = Averaging.momentum(group["momentum"], group.get("nesterov", False))
-        return Settings.of(group, averaging, group["rescale"])
+        return Settings.of(group, averaging, group["rescale"] or "fixed")

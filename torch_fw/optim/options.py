@@ -14,10 +14,11 @@ from torch.nn.parameter import Parameter, is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
+from .choices import subproblem_for
 
 Group = dict[str, Any]
 
-#: The layout of state dicts. Raise it, and migrate in `_migration`, whenever that changes.
+#: The layout of state dicts. Raise it, and migrate on loading, whenever that changes.
 FORMAT = 2
 
 #: The default of `constraint`. It is text, so that tools which write a signature to a config can.
@@ -36,7 +37,7 @@ def _one_of(*choices: object) -> tuple[Callable[[Any], bool], str]:
     return choices.__contains__, " or ".join(map(repr, choices))
 
 
-_FLAGS = ("nesterov", "maximize", "capturable", "fused", "centered", "joint")
+_FLAGS = ("nesterov", "maximize", "capturable", "centered", "joint")
 _FINITE = (lambda value: _number(value, math.inf), "a finite number that is not negative")
 _POSITIVE = (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
@@ -59,6 +60,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "subproblem": _one_of("auto", "frank_wolfe", "projection"),
     "infeasible": _one_of("repair", "raise"),
     **dict.fromkeys(_FLAGS, _one_of(False, True)),
+    **dict.fromkeys(("foreach", "fused"), _one_of(False, True, None)),
+    "process_group": (
+        lambda value: value is None or isinstance(value, torch.distributed.ProcessGroup),
+        "a ProcessGroup of this rank or None",
+    ),
     "format": (
         lambda value: value in (1, FORMAT),
         f"1 or {FORMAT}, which are those that this torch_fw reads",
@@ -87,24 +93,6 @@ def check_option(name: str, value: object, shown_as: str = "") -> None:
 def constraint_of(group: Group) -> Constraint | None:
     """Return the group's set. The string form may turn up in a group at any time."""
     return None if group["constraint"] is None else parse_constraint(group["constraint"])
-
-
-def own_key(group: Group, name: str) -> str:
-    """Return the key of `SpectralFW`'s `unit` or `chosen`. They make way for a user's keys."""
-    return f"fw_{name}" if "fw_unit" in group else name
-
-
-def subproblem_for(constraint: Constraint | None, chosen: str, metric: bool) -> str:
-    """Say what `"auto"` means, for a step in Euclid's metric or in a diagonal one."""
-    if chosen != "auto" or constraint is None:
-        return "frank_wolfe" if chosen == "auto" else chosen
-    stacked = as_stacked(constraint)
-    able = stacked.takes_metric if metric else stacked.supports("project")
-    return (
-        "projection"
-        if (able and stacked.prefers_projection) or not stacked.supports("lmo")
-        else "frank_wolfe"
-    )
 
 
 def parameter_name(group: Group, group_index: int, index: int) -> str:
@@ -187,7 +175,11 @@ def check_members(constraint: Constraint, options: Group) -> None:
     for name, value, member in [*needs, ("infeasible", "raise", "contains")]:
         if options.get(name) == value and not constraint.supports(member):
             raise ValueError(f"{name}={value!r} needs {member}(), which {constraint!r} lacks")
-    if method == "projection" and "eps" in options and not as_stacked(constraint).takes_metric:
+    if (
+        method == "projection"
+        and "eps" in options
+        and not as_stacked(constraint).supports("project_in_metric")
+    ):
         other = "subproblem='frank_wolfe', or DCFW" if constraint.supports("lmo") else f"DCFW, or {instead}"
         raise ValueError(
             f"subproblem='projection' in an adaptive metric needs a box, an ℓ1 ball, a simplex or a k-sparse "
@@ -205,8 +197,7 @@ def _check_parameter(param: Tensor, constraint: Constraint | None, group: Group)
         raise ValueError(
             f"FullyShardedDataParallel has flattened it, so a set for each tensor has no meaning; {instead}"
         )
-    chosen = group.get(own_key(group, "chosen"))
-    if flattened_by_deepspeed(param, group) and (chosen or not as_stacked(constraint).limits):
+    if flattened_by_deepspeed(param, group) and not as_stacked(constraint).limits:
         raise ValueError(
             "DeepSpeed hides the shapes of tensors, so only a box with numeric bounds that you name has a "
             f"meaning, got {constraint!r}; {instead}"

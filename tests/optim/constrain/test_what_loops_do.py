@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torch_fw as fw
-from tests.optim.helpers import Watch, assert_identical, gradient, run, through_a_file
+from tests.optim.helpers import assert_identical, gradient, run, through_a_file
 from torch_fw.optim._constrain.approach import Approach
 
 pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("ignore:.*lies outside")]
@@ -274,28 +274,6 @@ def test_the_advice_for_a_second_rule_works(rule, message):
 def test_an_unknown_option_gets_advice_that_suits_it(option, advice):
     with pytest.raises(ValueError, match=advice):
         adam(network(), [fw.Rule("0.weight", fw.NonNegative(), **{option: True})])
-
-
-@pytest.mark.parametrize("each", ["L2Ball(1)", "LinfBall(1)", "L1Ball(1)", "PerSlice(L2Ball(1))"])
-@pytest.mark.parametrize("ours", [False, True])
-def test_many_radii_share_their_calls_and_step_as_they_would_alone(each, ours, monkeypatch):
-    def train(count):
-        torch.manual_seed(0)
-        model = nn.ParameterList(
-            torch.randn(3, 4, dtype=torch.float64) * (1 + at) / 99 for at in range(count)
-        )
-        rules = [fw.Rule("*", each, relative=1.1)]
-        optimizer = fw.AdamFW(fw.parameter_groups(model, rules), 0.05) if ours else adam(model, rules)
-        ends = run(optimizer, 3)
-        with Watch() as watch:
-            optimizer.step()
-        return ends, watch.calls
-
-    ends, calls = train(40)
-    monkeypatch.setattr("torch_fw.optim._step.plan._MANY_SIZES", 99)
-    expected, calls_alone = train(40)
-    torch.testing.assert_close(ends, expected, atol=1e-9, rtol=0)
-    assert calls < calls_alone / (10 if ours else 1.3)  # Adam itself takes the tensors one by one
 
 
 def test_matching_many_rules_tries_only_the_names_that_start_alike(monkeypatch):

@@ -10,6 +10,7 @@ from torch import nn
 import torch_fw as fw
 from tests.optim.helpers import Watch, assert_identical, gradient, run, through_a_file
 from tests.sets import SMALLER, Ellipsoid
+from torch_fw.optim.choices import choices
 
 pytestmark = pytest.mark.usefixtures("device")
 RULES = {
@@ -73,7 +74,7 @@ def test_a_step_is_the_formula_and_weight_decay_acts_on_the_hidden_weights(struc
     for step in range(1, 11):
         run(optimizer, 1, step), run(plain, 1, step)
         blend = min(1, step / within) if within else 1
-        pull = structure.pull * blend / max(step, within) ** 0.5
+        pull = choices(structure).pull * blend / max(step, within) ** 0.5
         nearest = structure.retract_stack(z.detach()[None])[0]
         z.data += pull * (nearest - z.data)
         torch.testing.assert_close(model[0].weight, z + blend * (nearest - z))
@@ -90,7 +91,7 @@ def test_a_long_run_renews_the_blend_every_few_steps_with_the_pulls_of_all(struc
         if step % wait == within % wait:
             nearest = structure.retract_stack(z.detach()[None])[0]
             for _ in range(step - last):
-                z.data += structure.pull * step / within**1.5 * (nearest - z.data)
+                z.data += choices(structure).pull * step / within**1.5 * (nearest - z.data)
             hidden, last = step / within * (z.data - nearest), step
         torch.testing.assert_close(model[0].weight, z - hidden)
 

@@ -43,7 +43,7 @@ every_step = pytest.mark.parametrize("kind", STEPS, ids=lambda kind: kind.func._
 
 
 def only_the_kernels(monkeypatch):
-    monkeypatch.setattr("torch_fw.optim._base.load", None)
+    monkeypatch.setattr("torch_fw.optim._fast.paths.load", None)
 
 
 @pytest.mark.parametrize(
@@ -203,16 +203,17 @@ def test_launches_and_bytes_for_boxes_of_different_sizes(name, most_launches, mo
 
 
 @pytest.mark.parametrize("failure", ["missing", "broken"])
-def test_without_a_working_triton_it_warns_once_and_takes_the_plain_path(failure, monkeypatch):
+def test_without_a_working_triton_it_warns_once_and_takes_the_batched_path(failure, monkeypatch):
     if failure == "missing":
         monkeypatch.setitem(sys.modules, "torch_fw.optim._fast.triton_step", None)
     else:  # the last kernel that a step would reach
         monkeypatch.setattr("torch_fw.optim._fast.triton_kernels.inner_loop", None)
     monkeypatch.setattr(gpu, "_failures", [])
     monkeypatch.setattr(gpu, "_compiles", functools.cache(gpu._compiles.__wrapped__))
+    gpu._warn_once.cache_clear()
     params = [parameter(40), parameter(5, dtype=torch.float64)]
     expected = run(fw.DCFW(copy.deepcopy(params), constraint=BALL), 2)
-    with pytest.warns(UserWarning, match="takes the plain path") as caught:
+    with pytest.warns(UserWarning, match="takes the batched path") as caught:
         assert_identical(run(fw.DCFW(params, constraint=BALL, fused=True), 2), expected)
     assert len(caught) == 1
 

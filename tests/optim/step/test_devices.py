@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_fw as fw
-from tests.optim.helpers import Watch, assert_identical, every_optimizer, parameter, run
+from tests.optim.helpers import Watch, assert_identical, every_optimizer, parameter, run, with_a_reference
 from tests.sets import CASES
 from torch_fw.constraints import _linalg
 
@@ -81,10 +81,11 @@ def test_a_large_cap_checks_all_tensors_at_once_every_so_often(monkeypatch):
     assert watch_a_step(optimizer, monkeypatch).reads == 1
 
 
-@every_optimizer
-def test_a_box_allocates_nothing_of_a_parameters_size(kind, monkeypatch):
-    optimizer = kind([parameter(300, 300), parameter(400, 300)], constraint=BALL)
-    assert max(each.numel() for each in watch_a_step(optimizer, monkeypatch).allocated) <= 3  # scalars
+@with_a_reference
+def test_the_cpus_kernel_allocates_nothing_of_a_parameters_size(kind, monkeypatch):
+    with torch.device("cpu"):
+        optimizer = kind([parameter(300, 300), parameter(400, 300)], constraint=BALL, fused=True)
+        assert max(each.numel() for each in watch_a_step(optimizer, monkeypatch).allocated) <= 4  # the report
 
 
 @every_optimizer

@@ -8,21 +8,20 @@ from benchmarks import launches
 from benchmarks.contenders import CONTENDERS
 from benchmarks.networks import build
 from tests.optim.helpers import parameter, run
-from torch_fw.optim._step import scratch
 
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("AdamW, fused, in a box", 4), ("StochasticFW", 30), ("DCFW", 85), ("AdamFW", 100), ("SpectralFW", 850)],
+    [
+        ("AdamW, fused, in a box", 4),
+        ("StochasticFW, batched", 31),
+        ("DCFW, batched", 89),
+        ("AdamFW, batched", 100),
+        ("SpectralFW", 850),
+    ],
 )
 def test_launches_on_resnet_50(name, most):
     assert most / 2 < launches.count_steps(CONTENDERS[name], build("ResNet-50", "meta"))[0][0] <= most
-
-
-def test_a_gpu_gets_its_scratch_back():
-    optimizer = CONTENDERS["AdamFW"](build("CNN", "meta"))
-    optimizer.step()
-    assert optimizer._memory.scratch.nbytes == 0
 
 
 def test_the_count_knows_when_a_list_is_taken_tensor_by_tensor():
@@ -43,7 +42,7 @@ def test_the_count_knows_when_a_list_is_taken_tensor_by_tensor():
 
 def test_half_precision_adds_no_launch_for_each_tensor():
     model = build("ResNet-50", "meta").bfloat16()
-    assert launches.count_steps(CONTENDERS["DCFW"], model)[0][0] <= 110
+    assert launches.count_steps(CONTENDERS["DCFW, batched"], model)[0][0] <= 110
 
 
 def test_matrices_take_turns_to_be_measured(monkeypatch):
@@ -53,13 +52,3 @@ def test_matrices_take_turns_to_be_measured(monkeypatch):
     for step in range(128):
         run(optimizer, 1, step)
     assert len(measured) == len(set(measured)) == 3
-
-
-def test_a_cpu_keeps_only_so_much_scratch(monkeypatch):
-    monkeypatch.setattr(scratch, "_MOST_KEPT", 1000)
-    x = parameter(40_000)
-    twin = torch.nn.Parameter(x.detach().clone())
-    ends = run(optimizer := fw.AdamFW([x], constraint=fw.LinfBall(1)), 3)
-    assert optimizer._memory.scratch.nbytes == 4000
-    monkeypatch.undo()
-    assert torch.equal(ends[0], run(fw.AdamFW([twin], constraint=fw.LinfBall(1)), 3)[0])

@@ -21,5 +21,5 @@ def test_rounding_in_blocks_gives_the_same_weights(monkeypatch, dtype, centered)
         return weight, optimizer.state[weight].get("residual")
 
     whole = train()
-    monkeypatch.setattr("torch_fw.optim._step.load._BLOCK", 1000)
+    monkeypatch.setattr("torch_fw.optim._fast.load._BLOCK", 1000)
     torch.testing.assert_close(train(), whole, rtol=0, atol=0)

@@ -69,11 +69,11 @@ def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> H
     spared: dict[Tensor, str] = {}
     for targets in targets_of(model, rules, spared):
         ids = [id(param) for target in targets for _, param in target.members]
-        holders = [at for at, each in enumerate(readers) if any(key in each.held for key in ids)]
+        holders = [at for at, each in enumerate(readers) if any(key in each.group_of for key in ids)]
         for rule, members in targets:
             places = []
             for name, param in members:
-                own = [at for at in holders if id(param) in readers[at].held]
+                own = [at for at in holders if id(param) in readers[at].group_of]
                 if rule.constraint is None and not own:
                     continue
                 # A frozen weight cannot move. Its rule waits until an optimizer is given it.

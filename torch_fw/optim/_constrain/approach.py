@@ -25,15 +25,15 @@ from torch import Tensor
 from ...constraints.adapter import as_stacked
 from ...constraints.numerics import matrices, tuned_for_cpu
 from ...constraints.precision import full_precision
+from .._fast.buckets import Bucket
+from .._fast.feasibility import nearest as nearest_members
+from .._fast.load import Tensors, buffers, copy, load_weights, rounds, stack_up, store
+from .._fast.plan import plan
 from .._ranks.agreement import agree, differs_elsewhere
-from .._step.buckets import Bucket
-from .._step.feasibility import nearest as nearest_members
-from .._step.load import Tensors, buffers, copy, load_weights, rounds, stack_up, store
-from .._step.plan import plan
-from .._step.scratch import Scratch
 from .._step.settings import State, Task, step_count
 from .._step.state import refresh
 from .._step.warning import warn
+from ..choices import choices
 from ..options import Group, describe
 from .fitting import WINDOW, Fitting
 from .projector import settings_of
@@ -66,7 +66,7 @@ class Approach:
     """Does what comes `before` and `after` the optimizer's own step. It shares the projector's state."""
 
     def __init__(self, state: dict[Tensor, State]) -> None:
-        self._state, self._scratch, self._fitting = state, Scratch(), Fitting()
+        self._state, self._fitting = state, Fitting()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
         self._hiding: set[int] = set()  # the id of the first parameter of each bucket that may hide something
@@ -77,18 +77,18 @@ class Approach:
         """Return each group's count. A rule that has had no gradient goes by the others of its call."""
         counts: dict[Any, int] = {}
         for group in groups:
-            held = [param for param in group["params"] if id(param) in group.get("held", [id(param)])]
-            for state in filter(None, map(self._state.get, held)):
+            stepped = [param for param in group["params"] if id(param) in group.get("stepped", [id(param)])]
+            for state in filter(None, map(self._state.get, stepped)):
                 for key in (group["deadline"], (group["deadline"], group["checksum"])):
                     counts[key] = max(counts.get(key, 0), step_count(state))
         return [counts.get((g["deadline"], g["checksum"]), counts.get(g["deadline"], 0)) for g in groups]
 
     def divide(self, groups: list[Group]) -> tuple[list[Call], list[Group]]:
         """Return our groups, by the number of their step, and the projector's."""
-        counted = [g for g in groups if g["deadline"].within or as_stacked(g["constraint"]).pull]
+        counted = [g for g in groups if g["deadline"].within or choices(g["constraint"]).pull]
         calls: dict[tuple[int, int], Call] = {}
         for group, taken in zip(counted, self.steps_taken(counted), strict=True):
-            if taken < (within := group["deadline"].within) or as_stacked(group["constraint"]).pull:
+            if taken < (within := group["deadline"].within) or choices(group["constraint"]).pull:
                 calls.setdefault((taken, within), Call([], taken + 1, within)).groups.append(group)
         ours = {id(group) for call in calls.values() for group in call.groups}
         return list(calls.values()), [group for group in groups if id(group) not in ours]
@@ -104,21 +104,24 @@ class Approach:
         with torch.no_grad():
             due = [(bucket, call) for call in calls for bucket in plan(list(self._tasks(call.groups)), None)]
             self._fitting.begin([(bucket, call.left) for bucket, call in due])
-            for bucket, call in [] if only_allocates else due:
+            if only_allocates:
+                return
+            for bucket, call in due:
                 self.started.append((bucket, call))
                 if bucket.settings.hides:
-                    with self._scratch:
-                        self._start(bucket, call)
+                    self._start(bucket, call)
 
     def _start(self, bucket: Bucket, call: Call) -> None:
-        tensors = load_weights(bucket, self._scratch)
+        tensors = load_weights(bucket)
         offsets, watched = (
             self._offsets(bucket),
             call.pulls and self._fitting.watches(bucket, call.left, call.within),
         )
         if self._hides_nothing(bucket, offsets):
             self._fitting.observe(bucket, sizes := offsets[0].new_zeros(len(bucket.params)))
-            return self._fitting.note(bucket, tensors.x, sizes) if watched else None
+            if watched:
+                self._fitting.note(bucket, tensors.x, sizes)
+            return
         for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
@@ -186,40 +189,39 @@ class Approach:
         with torch.no_grad(), full_precision():
             while self.started:  # what an interruption leaves is still there to be finished
                 bucket, call = self.started.pop(0)
-                with self._scratch:
-                    tensors = load_weights(bucket, self._scratch)
-                    if not bucket.constraint.pull:
-                        nearest = bucket.on_whole(nearest_members, tensors.x)
-                        torch._foreach_lerp_(tensors.x, nearest, 1 / (call.left + 1))
-                        store(bucket, tensors)
-                    elif call.pulls:
-                        self._hide(bucket, tensors, call)
-                    elif id(bucket.params[0]) in self._hiding:
-                        _remember(bucket, tensors.x)
-                for part in bucket.held():  # those that have joined late catch up
+                tensors = load_weights(bucket)
+                if not choices(bucket.constraint).pull:
+                    nearest = bucket.on_whole(nearest_members, tensors.x)
+                    torch._foreach_lerp_(tensors.x, nearest, 1 / (call.left + 1))
+                    store(bucket, tensors)
+                elif call.pulls:
+                    self._hide(bucket, tensors, call)
+                elif id(bucket.params[0]) in self._hiding:
+                    _remember(bucket, tensors.x)
+                for part in bucket.stepped():  # those that have joined late catch up
                     behind = [call.step - step_count(state) for state in part.states]
                     torch._foreach_add_([state["step"] for state in part.states], behind)
 
     def _hide(self, bucket: Bucket, tensors: Tensors, call: Call) -> None:
         blend = call.step / (length := max(call.step, call.within))
-        pull = 1 - (1 - bucket.constraint.pull * blend / math.sqrt(length)) ** call.pulls
+        pull = 1 - (1 - choices(bucket.constraint).pull * blend / math.sqrt(length)) ** call.pulls
         if rounds(bucket):
             torch._foreach_add_(tensors.x, self._offsets(bucket))
         nearest = self._fitting.targets(bucket, tensors.x, call.left, call.step)
         if nearest is tensors.x and not rounds(bucket):
             return store(bucket, tensors)
         pairs = zip(tensors.x, nearest, strict=True)
-        z = [torch.lerp(x, near, pull, out=self._scratch.take_like(x)) for x, near in pairs]
+        z = [torch.lerp(x, near, pull) for x, near in pairs]
         torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))
         self._store(bucket, tensors, z)
 
     def _offsets(self, bucket: Bucket) -> list[Tensor]:
-        return stack_up(bucket, buffers(bucket, "to_hidden"), self._scratch)
+        return stack_up(bucket, buffers(bucket, "to_hidden"))
 
     def _store(self, bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
         """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
         store(bucket, tensors)
-        x = load_weights(bucket, self._scratch).x if rounds(bucket) else tensors.x
+        x = load_weights(bucket).x if rounds(bucket) else tensors.x
         _remember(bucket, x)
         torch._foreach_sub_(z, x)
         self._keep(bucket, z)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -18,7 +17,8 @@ from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
 from .._ranks.agreement import agree, fingerprint
 from .._rules import Rule
-from ..options import NOT_WITH_ZERO, Group, check_group, check_members, constraint_of, own_key, parameter_name
+from ..choices import choices
+from ..options import NOT_WITH_ZERO, Group, check_group, check_members, parameter_name
 from .optimizers import Reader, correction_for
 
 OPTIONS = {"centered": False, "joint": False, "infeasible": "repair"}
@@ -80,7 +80,7 @@ def bind(
     """Return the bindings of one tensor, or of those of a joint rule, or raise `ValueError`."""
     if not places:
         return []
-    groups = [reader.held.get(id(param), reader.optimizer.defaults) for _, param, reader in places]
+    groups = [reader.group_of.get(id(param), reader.optimizer.defaults) for _, param, reader in places]
     _check_options(rule, groups[0])
     named = {param: name for name, param, _ in places}
     members = [(name, param) for param, name in named.items() if param.requires_grad] or [places[0][:2]]
@@ -99,7 +99,7 @@ def bind(
     scale, apart = factor if rule.relative else None, rule.joint and len(set(map(id, groups))) > 1
     for (name, param, reader), group in zip(places, groups, strict=True):
         optimizer, ours = reader.optimizer, isinstance(reader.optimizer, FrankWolfeOptimizer)
-        if constraint is None and (not ours or optimizer._steps_by_its_sets):
+        if constraint is None and (not ours or optimizer._needs_a_set):
             continue
         binding = Binding(name, param, rule.constraint, constraint, scale, options, deadline, peers=peers)
         if ours and not ((deadline.within or rule.joint) and constraint):
@@ -128,7 +128,7 @@ def _check_approach(name: str, param: Tensor, constraint: StackedSet, within: An
         constraint.supports("project") or all(map(constraint.supports, ("repair", "contains")))
     ):
         raise ValueError(f"parameter {name}: within={within} needs project() or repair() of {constraint!r}")
-    if constraint.pull and is_lazy(param):
+    if choices(constraint).pull and is_lazy(param):
         raise ValueError(f"parameter {name} has no shape yet: run the model once before {constraint!r}")
 
 
@@ -181,28 +181,6 @@ def compare_ranks(optimizer: Any, bindings: list[Binding]) -> None:
     )
 
 
-@dataclass(frozen=True)
-class _StepsOnly(StackedSet):
-    """A set that gives `SpectralFW` its steps, while a projection decides where the weights end."""
-
-    at_origin = True
-    costly = property(lambda self: as_stacked(self.set).costly)
-
-    set: Any
-
-    def lmo_stack(self, direction: Tensor) -> Tensor:
-        return as_stacked(self.set).lmo_stack(direction)
-
-    def balanced_lmo_stack(self, direction: Tensor) -> Tensor:
-        return as_stacked(self.set).balanced_lmo_stack(direction)
-
-    def diameter(self, shape: Sequence[int]) -> float:
-        return self.set.diameter(shape)
-
-    def supports(self, member: str) -> bool:
-        return member in ("lmo", "diameter") and self.set.supports(member)
-
-
 def overridden(optimizer: FrankWolfeOptimizer, bindings: list[Binding]) -> list[Group]:
     """Return the groups of one of our optimizers, cut into parts that have the rules' sets."""
     bound, found = {id(binding.param): binding for binding in bindings}, list[Group]()
@@ -222,7 +200,5 @@ def overridden(optimizer: FrankWolfeOptimizer, bindings: list[Binding]) -> list[
 def _changes(binding: Binding | None, group: Group, optimizer: FrankWolfeOptimizer) -> Group:
     if binding is None:
         return {}
-    if binding.native:
-        return {"constraint": binding.constraint, own_key(group, "chosen"): None, **binding.options}
-    steps = _StepsOnly(constraint_of(group)) if optimizer._steps_by_its_sets else None
-    return {"constraint": steps, own_key(group, "chosen"): None, **OPTIONS}
+    own = {"constraint": binding.constraint, **binding.options} if binding.native else OPTIONS
+    return own | optimizer._under_a_rule(group, binding.native)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
 from .._ranks.layout import PLAIN, local
-from .._step.load import round_weights
+from .._step.weights import round_weights
 
 
 def clamp(params: list[Tensor], limits: tuple[float, float]) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...constraints import Sparse
 from ...constraints.stacked import Slack, StackedSet
 from ...layers import Weight, is_layer
 
@@ -34,7 +33,8 @@ def companions(weight: Weight, norm: Any) -> list[Tensor]:
 class Filters(StackedSet):
     """`sparse` on a weight and its companions, end to end. A convolution's groups stay equally wide."""
 
-    convex, pull = False, Sparse.pull
+    convex = False
+    sets = property(lambda self: [self.sparse])
 
     sparse: Any
     weight: Weight

@@ -14,9 +14,9 @@ from ...constraints import Sparse
 from ...constraints.metric import Metric, widths
 from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dtype
 from ...constraints.precision import full_precision
+from .._fast.buckets import Bucket
+from .._fast.feasibility import project, retracted
 from .._ranks.layout import local, shared, spread_like, whole
-from .._step.buckets import Bucket
-from .._step.feasibility import project, retracted
 from .._step.settings import State
 
 #: The metric comes from the gradients of so many steps.
@@ -36,8 +36,8 @@ class Fitting:
     def begin(self, buckets: list[tuple[Bucket, int]]) -> None:
         """Start a step. Each bucket comes with the number of steps from this one to `within`."""
         shapes: dict[Tensor, Any] = {}
-        for bucket, left in buckets:
-            for stack in bucket.stacks if bucket.settings.hides else ():
+        for bucket, left in (each for each in buckets if each[0].settings.hides):
+            for stack in bucket.stacks:
                 for param in stack.params:
                     if param not in self._metrics:
                         self._metrics[param] = Metric(stack.constraint, param.shape)
@@ -55,10 +55,10 @@ class Fitting:
         """Add the gradients of the free weights to their metrics. `sizes` are the norms of z − x."""
         if not any(param in self._widths for param in bucket.params):
             return
-        held = {param for part in bucket.held() for param in part.params}
+        stepped = {param for part in bucket.stepped() for param in part.params}
         for param, state, hidden in zip(bucket.params, bucket.states, sizes.tolist(), strict=True):
             if param in self._widths and not hidden:
-                if param in held or "gram" not in state:
+                if param in stepped or "gram" not in state:
                     self._add_gradient(param, state)
                 self._free.add(param)
             else:

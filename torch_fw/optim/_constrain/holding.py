@@ -5,12 +5,11 @@ from torch import Tensor
 
 from ...constraints.adapter import as_stacked
 from ...constraints.precision import full_precision
-from .._step import feasibility
-from .._step.check import has_values
-from .._step.load import load_weights, store
-from .._step.plan import plan
-from .._step.scratch import Scratch
-from .._step.settings import Averaging, Settings, State, Task, Together
+from .._fast import feasibility
+from .._fast.load import load_weights, store
+from .._fast.plan import plan
+from .._ranks.layout import has_values
+from .._step.settings import JointRule, Settings, State, Task
 from .._step.state import conform, has_center
 from ..options import Group
 
@@ -19,12 +18,9 @@ from ..options import Group
 @full_precision()
 def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
     """Replace the weights that lie outside by the nearest members. Members and states stay as they are."""
-    scratch, tasks, start = Scratch(), [], torch.zeros((), device="cpu")
+    tasks, start = [], torch.zeros((), device="cpu")
     for group in groups:
-        settings = Settings(
-            1, 1, Averaging.momentum(0), None, 1, 0, False, group["centered"], False, carries=False
-        )
-        settings = settings._replace(joint=Together.of(group))
+        settings = Settings(1.0, centered=group["centered"], joint=JointRule.of(group), carries=False)
         tasks.append(task := Task(settings, as_stacked(group["constraint"]), [], []))
         for param in filter(has_values, group["params"]):
             state = conform(states.get(param, {}), param)
@@ -36,12 +32,12 @@ def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
         found, constraint = bucket.params, bucket.constraint
         # A clamp changes no member, and `contains` would let a weight lie just outside.
         if constraint.supports("contains") and (bucket.settings.centered or not constraint.entrywise):
-            x, _, stored, *_ = load_weights(bucket, scratch)
+            x, _, stored, *_ = load_weights(bucket)
             found = feasibility.outside(bucket, x, stored, bucket.dtype)
         outside.update(
             map(id, found if constraint.supports("project") or constraint.supports("repair") else ())
         )
     for bucket in plan([task.select(outside) for task in tasks], None):
-        tensors = load_weights(bucket, scratch)
+        tensors = load_weights(bucket)
         torch._foreach_copy_(tensors.x, bucket.on_whole(feasibility.nearest, tensors.x))
         store(bucket, tensors)

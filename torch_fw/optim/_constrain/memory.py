@@ -34,8 +34,8 @@ class Memory:
         if binding.scale is not None:
             own["scale"] = torch.tensor(binding.scale, dtype=torch.float64, device="cpu")
         # Without our hooks, loading casts every entry to the parameter's dtype. These copies survive that.
-        for name, value in list(own.items()) if self.begun else ():
-            if value.itemsize > param.itemsize and not is_distributed(value):
+        for name, value in list(own.items()):
+            if self.begun and value.itemsize > param.itemsize and not is_distributed(value):
                 own[name + _BITS] = (
                     value[..., None].clone(memory_format=torch.contiguous_format).view(param.dtype)
                 )

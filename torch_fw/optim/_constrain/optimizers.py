@@ -11,6 +11,7 @@ from .._adaptive import AdagradFW, AdamFW
 from .._base import FrankWolfeOptimizer
 from .._dcfw import DCFW
 from .._stochastic import StochasticFW
+from ..choices import choices
 from ..options import Group
 
 
@@ -37,7 +38,7 @@ class Reader(NamedTuple):
 
     optimizer: Any
     wrappers: list[Any]
-    held: dict[int, Group]  # the group of each parameter, by its id
+    group_of: dict[int, Group]  # the group of each parameter, by its id
     in_part: bool = False  # whether other ranks step the rest, as under ZeRO
 
 
@@ -49,11 +50,13 @@ def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
     if not (inside or isinstance(given, torch.optim.Optimizer)):
         raise TypeError(f"expected a torch.optim.Optimizer, or a list of them, got {type(given).__name__}")
     readers = readers_of(inside, (*around, given))
-    held = {id(param): group for group in getattr(given, "param_groups", ()) for param in group["params"]}
+    group_of = {id(param): group for group in getattr(given, "param_groups", ()) for param in group["params"]}
     if len(readers) == 1 and _of_a_framework(given):  # ZeRO gives each rank's optimizer only a part
-        in_part = readers[0].in_part or not held.keys() <= readers[0].held.keys()
-        return [readers[0]._replace(held=held | readers[0].held, in_part=in_part)]
-    own = {key: group for key, group in held.items() if all(key not in reader.held for reader in readers)}
+        in_part = readers[0].in_part or not group_of.keys() <= readers[0].group_of.keys()
+        return [readers[0]._replace(group_of=group_of | readers[0].group_of, in_part=in_part)]
+    own = {
+        key: group for key, group in group_of.items() if all(key not in reader.group_of for reader in readers)
+    }
     wrappers = [each for each in around if not _of_a_framework(each)]
     return readers + [Reader(given, wrappers, own)] * bool(own or not readers)
 
@@ -117,7 +120,7 @@ def correction_for(optimizer: Any, constraint: StackedSet, apart: bool) -> str |
 
     The tensors of a joint rule are `apart` if they lie in several groups, which may step at other rates.
     """
-    if constraint.pull or (constraint.entrywise and isinstance(optimizer, _DIAGONAL)):
+    if choices(constraint).pull or (constraint.entrywise and isinstance(optimizer, _DIAGONAL)):
         return None
     if apart:
         return "averaged"

@@ -14,40 +14,46 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints.adapter import as_stacked
 from ...constraints.numerics import divide, show_non_finite, working_dtype
 from ...constraints.precision import full_precision
 from ...constraints.stacked import StackedSet
-from .. import _fast
-from .._dcfw import slide
+from .._check import Checker
+from .._fast import feasibility, joint_ball
+from .._fast.average import average
+from .._fast.buckets import Bucket
+from .._fast.inner_loop import Subproblem
+from .._fast.load import Tensors, buffers, dense_gradient, load_weights, stack_up, store, with_gradients
+from .._fast.move import move
+from .._fast.plan import Planner
 from .._ranks.layout import spread_like
-from .._step import feasibility, idle
-from .._step.average import average
-from .._step.buckets import Bucket
-from .._step.check import Checker
-from .._step.inner_loop import Subproblem
-from .._step.load import Tensors, buffers, dense_gradient, load_weights, stack_up, store, with_gradients
-from .._step.move import move
-from .._step.plan import plan
-from .._step.scratch import Scratch
-from .._step.settings import Averaging, Settings, State, Together
+from .._step import idle
+from .._step.settings import Averaging, JointRule, Settings, State
+from ..choices import choices
 from ..options import Group
 from .bindings import OPTIONS
 
 _BETA = 0.9
 #: The inner loop of `DCFW` stands in for a projection that a set lacks.
-_INNER_STEPS, _INNER_TOL = 32, 0.0
+_INNER_STEPS = 32
 
 
 def settings_of(group: Group) -> Settings:
     averaged, exact = group["correction"] == "averaged", group["constraint"].supports("project")
     return Settings(
-        float(group["moves"]), 1.0, Averaging.momentum(_BETA if averaged else 0),
-        "projection" if exact else "frank_wolfe", 1 if exact else _INNER_STEPS, _INNER_TOL,
-        group["maximize"], group["centered"], fused=False, capturable=True, penalty=group["penalty"],
-        carries=False, correction=group["correction"], hides=as_stacked(group["constraint"]).pull is not None,
-        joint=Together.of(group),
-    )  # fmt: skip
+        float(group["moves"]),
+        Averaging.momentum(_BETA if averaged else 0),
+        "projection" if exact else "frank_wolfe",
+        max_inner_steps=1 if exact else _INNER_STEPS,
+        maximize=group["maximize"],
+        centered=group["centered"],
+        capturable=True,
+        joint=JointRule.of(group),
+        scalars=("length",) if averaged else (),
+        penalty=group["penalty"],
+        carries=False,
+        correction=group["correction"],
+        hides=choices(group["constraint"]).pull > 0,
+    )
 
 
 def _by_rows(bucket: Bucket, param: Any) -> bool:
@@ -88,7 +94,7 @@ class Projector:
     def __init__(self, state: dict[Tensor, State]) -> None:
         self.groups: list[Group] = []
         self.state = state
-        self._checker, self._scratch = Checker(), Scratch()
+        self._checker, self._planner = Checker(), Planner()
         self._started: list[tuple[Bucket, list[Tensor]]] = []  # with the weights before the step, if needed
         self._swapped: list[tuple[Tensor, Tensor, Tensor]] = []  # a parameter, the user's gradient, and ours
 
@@ -114,33 +120,32 @@ class Projector:
     def before(self) -> None:
         """Refuse what is wrong, bring in the weights that lie outside, and correct the gradients."""
         self.restore()
-        self._started, scratch = [], self._scratch
+        self._started = []
         with torch.no_grad(), full_precision():
-            for bucket in plan(self._checker.check(self, scratch), None, scratch):
+            for bucket in self._planner.plan(self._checker.check(self), None):
                 settings, start = bucket.settings, []
-                if _fast.joint_ball.serves(bucket):
+                if joint_ball.serves(bucket):
                     start = self._start_in_ball(bucket) if settings.correction else []
                 elif bucket.repair or settings.correction or settings.method == "frank_wolfe":
-                    with scratch:
-                        tensors = load_weights(bucket, scratch)
-                        if bucket.repair:
-                            feasibility.mend(bucket, tensors.x)
-                            store(bucket, tensors)
-                        if settings.correction == "averaged" or settings.method == "frank_wolfe":
-                            start = [x.clone() for x in tensors.x]
-                        if settings.correction:
-                            normals = dict(
-                                zip(map(id, bucket.stacks), self._normals(bucket, tensors), strict=True)
-                            )
-                            for part in bucket.held():
-                                self._correct(part, [normals[id(stack)] for stack in part.stacks])
+                    tensors = load_weights(bucket)
+                    if bucket.repair:
+                        feasibility.mend(bucket, tensors.x)
+                        store(bucket, tensors)
+                    if settings.correction == "averaged" or settings.method == "frank_wolfe":
+                        start = [x.clone() for x in tensors.x]
+                    if settings.correction:
+                        normals = dict(
+                            zip(map(id, bucket.stacks), self._normals(bucket, tensors), strict=True)
+                        )
+                        for part in bucket.stepped():
+                            self._correct(part, [normals[id(stack)] for stack in part.stacks])
                 self._started.append((bucket, start))
 
     def _start_in_ball(self, bucket: Bucket) -> list[Tensor]:
-        self._average(bucket, Scratch())
-        start = _fast.joint_ball.offsets(bucket)
-        normal = _fast.joint_ball.normals(bucket, start, _shortest(bucket), 1 - _BETA**bucket.step)
-        for part in bucket.held():
+        self._average(bucket)
+        start = joint_ball.offsets(bucket)
+        normal = joint_ball.normals(bucket, start, _shortest(bucket), 1 - _BETA**bucket.step)
+        for part in bucket.stepped():
             for stack in part.stacks:
                 self._correct(replace(part, stacks=[stack]), [normal(stack)])
         return start
@@ -149,21 +154,22 @@ class Projector:
     def after(self) -> list[Tensor]:
         """Project the optimizer's proposals, and return those parameters."""
         self.restore()
-        started, self._started, scratch = self._started, [], self._scratch
+        started, self._started = self._started, []
         with torch.no_grad(), full_precision():
             for bucket, start in started:
-                for part in bucket.held() if bucket.settings.correction != "averaged" else ():
-                    torch._foreach_add_([state["step"] for state in part.states], 1)
-                if _fast.joint_ball.serves(bucket):
-                    _fast.joint_ball.project(bucket, start)
+                if bucket.settings.correction != "averaged":  # or else the average has counted the step
+                    torch._foreach_add_(
+                        [state["step"] for part in bucket.stepped() for state in part.states], 1
+                    )
+                if joint_ball.serves(bucket):
+                    joint_ball.project(bucket, start)
                     continue
-                with scratch:
-                    tensors = load_weights(bucket, scratch)
-                    if bucket.settings.correction == "averaged":
-                        lengths = bucket.norms(list(torch._foreach_sub(tensors.x, start)))
-                        torch._foreach_copy_([state["length"] for state in bucket.states], lengths.unbind())
-                    self._project(bucket, tensors.x, start)
-                    store(bucket, tensors)
+                tensors = load_weights(bucket)
+                if bucket.settings.correction == "averaged":
+                    lengths = bucket.norms(list(torch._foreach_sub(tensors.x, start)))
+                    torch._foreach_copy_([state["length"] for state in bucket.states], lengths.unbind())
+                self._project(bucket, tensors.x, start)
+                store(bucket, tensors)
             if started:
                 self._checker.remember()
         return [param for bucket, _ in started for param in bucket.params]
@@ -180,7 +186,7 @@ class Projector:
                 bucket, repair=False, settings=bucket.settings._replace(averaging=Averaging.momentum(0))
             )
             away = list(torch._foreach_sub(members, y))
-            move(slide, _fast.quickened(Subproblem(plain, members, away, [None] * len(y), self._scratch)))
+            move(Subproblem(plain, Tensors(members, [], [], [], [], []), away, [None] * len(y)))
             torch._foreach_copy_(y, members)
         elif bucket.constraint.entrywise:
             feasibility.project(bucket, y)
@@ -188,22 +194,22 @@ class Projector:
             torch._foreach_copy_(y, bucket.on_whole(nearest, y))
 
     @staticmethod
-    def _average(bucket: Bucket, scratch: Scratch) -> list[Tensor]:
+    def _average(bucket: Bucket) -> list[Tensor]:
         """Add the gradients to their running averages, and return the stacks of those."""
-        for part in bucket.held():
-            own = with_gradients(Tensors([], [], [], [], [], []), part, scratch)
+        for part in bucket.stepped():
+            own = with_gradients(Tensors([], [], [], [], [], []), part)
             given = zip(part.params, own.g, own.m, strict=True)
             g = [_as_last_seen(part, g, m) if _by_rows(part, param) else g for param, g, m in given]
-            m, _ = average(part, own._replace(g=g), scratch)
-        return stack_up(bucket, buffers(bucket, "momentum_buffer"), scratch) if bucket.settings.joint else m
+            m, _ = average(part, own._replace(g=g))
+        return stack_up(bucket, buffers(bucket, "momentum_buffer")) if bucket.settings.joint else m
 
     def _normals(self, bucket: Bucket, tensors: Tensors) -> list[Tensor]:
         """Return the part of each stack's gradient that the set will undo."""
         x, stacks = tensors.x, bucket.stacks
         if bucket.settings.correction == "exact":
-            g = stack_up(bucket, with_gradients(tensors, bucket, self._scratch).g, self._scratch)
+            g = stack_up(bucket, with_gradients(tensors, bucket).g)
             return bucket.on_whole(lambda constraint, x, g: constraint.normal_stack(x, g), x, g)
-        m, shortest = self._average(bucket, self._scratch), _shortest(bucket)
+        m, shortest = self._average(bucket), _shortest(bucket)
         length = torch.stack([state["length"] for state in bucket.states]).fmax(bucket.norms(x) * shortest)
         rho = (length / bucket.norms(m)).nan_to_num_(0.0, 0.0)
         rhos = [stack.spread(*each) for stack, *each in zip(stacks, bucket.by_stack(rho), x, strict=True)]
@@ -213,7 +219,7 @@ class Projector:
             bucket, normals, [each.clone() for each in x] if bucket.settings.reads_back else [], near=False
         )
         torch._foreach_sub_(normals, y)
-        bias = bucket.settings.averaging.corrections(bucket.step)[0]
+        bias = bucket.settings.averaging.biases(bucket.step)[0]
         normals = [divide(normal, each * bias) for normal, each in zip(normals, rhos, strict=True)]
         if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
             normals = [

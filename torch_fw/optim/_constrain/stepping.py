@@ -9,9 +9,8 @@ from torch.compiler import is_compiling
 
 from ...constraints.adapter import as_stacked
 from .._base import FrankWolfeOptimizer
-from .._ranks.layout import whole
+from .._ranks.layout import has_values, whole
 from .._step.capture import refusal
-from .._step.check import has_values
 from .._step.settings import capturing
 from ..options import Group
 from .approach import Approach
@@ -35,7 +34,9 @@ class Stepping:
         self._clamps: dict[Any, list[Tensor]] = {}
         self._sums: list[Binding] = []  # those with a fixed sum, while all others are settled too
         self._open: list[Binding] = []  # all others
-        self._held: dict[Binding, int] = {}  # the version at which one without a gradient was last inside
+        self._inside_at: dict[
+            Binding, int
+        ] = {}  # the version at which one without a gradient was last inside
         self._compared = self._wrapped = False
         # The calls in progress: those that are guarded, those of wrappers, and `step` within `step`.
         self._calls = self._wrappers = self._nested = 0
@@ -71,7 +72,7 @@ class Stepping:
                     group["param_names"].append(peer.name)
             if binding.peers:
                 read = bool(theirs.get("maximize")), penalty_of(optimizer, theirs)
-                group.setdefault("held", {})[id(binding.param)] = read
+                group.setdefault("stepped", {})[id(binding.param)] = read
                 group["moves"] |= self._moves(optimizer, theirs)
             else:
                 group["params"].append(binding.param)
@@ -242,44 +243,47 @@ class Stepping:
         self._approach.after()
         self._due = False
         self._keep_centers(optimizer)
-        held = set() if self._only_allocates else self._hold_idle(optimizer)
+        inside = set() if self._only_allocates else self._hold_idle(optimizer)
         self.memory.begun |= approached or any(map(has_a_rate, optimizer.param_groups)) or bool(moved)
         self._only_allocates = False
-        moved.update(id(each.param) for each in held)
+        moved.update(id(each.param) for each in inside)
         if settled := [each for each in self._open if id(each.param) in moved and each.clamps]:
             self._settled.update(settled)
             self._sort()
-        if not held and all(id(each.param) in moved and each.sums for each in self._open):
+        if not inside and all(id(each.param) in moved and each.sums for each in self._open):
             self._sums, self._open = self._open, []
 
     def _hold_idle(self, optimizer: Any) -> set[Binding]:
         """See to the parameters that had no gradient, unless they are frozen or as they were last time."""
         idle = self._projector.idle | self._approach.idle
         if isinstance(optimizer, FrankWolfeOptimizer):
-            idle |= optimizer._memory.checker.skipped & {id(each.param) for each in self._open if each.native}
+            idle |= optimizer._checker.skipped & {id(each.param) for each in self._open if each.native}
         due = [each for each in self._open if id(each.param) in idle and each.param.requires_grad]
-        due = [each for each in due if self._held.get(each) != each.param._version]
-        held = self._hold(optimizer, due, at_rest=False) if due else set()
-        self._held.update({binding: binding.param._version for binding in held})
-        return held
+        due = [each for each in due if self._inside_at.get(each) != each.param._version]
+        inside = self._hold(optimizer, due, at_rest=False) if due else set()
+        self._inside_at.update({binding: binding.param._version for binding in inside})
+        return inside
 
     def _hold(self, optimizer: Any, bindings: list[Binding], at_rest: bool = True) -> set[Binding]:
         """Put those into their sets whose rule is in force, with no step. Return them."""
         groups = self.groups(optimizer, self.bindings)
-        chosen, held = {id(each.param): each for each in bindings if each.param.requires_grad}, set[Binding]()
+        chosen, inside = (
+            {id(each.param): each for each in bindings if each.param.requires_grad},
+            set[Binding](),
+        )
         for group, taken in zip(groups, self._approach.steps_taken(groups), strict=True):
             within = group["deadline"].within
             in_force = taken >= within and (at_rest or within or group["moves"])
             due = [param for param in group["params"] if in_force and id(param) in chosen]
-            held.update(chosen[id(param)] for param in due)
+            inside.update(chosen[id(param)] for param in due)
             group["params"] = (
-                [p for p in group["params"] if p.requires_grad] if due and "held" in group else due
+                [p for p in group["params"] if p.requires_grad] if due and "stepped" in group else due
             )
         states = self.memory.state | {
-            each.param: optimizer.state.get(each.param, {}) for each in held if each.native
+            each.param: optimizer.state.get(each.param, {}) for each in inside if each.native
         }
         bring_inside(groups, states)
-        return held
+        return inside
 
     def _keep_centers(self, optimizer: Any) -> None:
         for binding in self._open:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from ...constraints import Sparse
-from ...constraints.adapter import as_stacked
 from ...layers import Weight, first_uses, is_layer
 from .._rules import Named, Rule, Rules, as_module, match_rules
+from ..choices import choices
 from .filters import Filters, companions, norms_of
 
 
@@ -41,7 +41,7 @@ def targets_of(model: object, rules: Rules, spared: dict[Tensor, str]) -> Iterat
 def _gains(rule: Rule, members: Named, weights: dict[Tensor, Weight]) -> dict[Tensor, str]:
     """Return the gains of norm layers that a wildcard would give a structure, unless it means only those."""
     wildcard = isinstance(rule.match, str) and rule.stem != rule.match
-    if not (wildcard and rule.constraint and as_stacked(rule.constraint).pull):
+    if not (wildcard and rule.constraint and choices(rule.constraint).pull):
         return {}
     gains = {
         param: name

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...constraints import L2Ball
 from ...constraints.numerics import divide, widest_dtype
 from .._ranks.layout import local
-from .._step.buckets import Bucket, Stack
 from .._step.idle import keep_where_nonzero
+from .buckets import Bucket, Stack
 
 
 def serves(bucket: Bucket) -> bool:

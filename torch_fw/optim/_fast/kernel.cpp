@@ -1,4 +1,4 @@
-// A whole optimizer step on a box, for `fused=True` on a CPU. `kernel.py` builds and calls it.
+// A whole optimizer step on a box, on a CPU. `kernel.py` builds and calls it.
 //
 // A step is bound by memory traffic. On a box the iterate y is a function of x, m and the step sizes so
 // far, so each pass replays them in registers and writes nothing until the end.
@@ -16,10 +16,10 @@ struct Options {  // keep in step with _Options in kernel.py
   int64_t method, cap, threads, is_double;
 };
 
-struct Slot {  // keep in step with _slot in kernel.py
-  int64_t size;
-  void *x, *g, *m, *v, *tolerance;
+struct Slot {  // a row of the table in slots.py
+  void *x, *g, *m, *v, *center, *residual, *tolerance;
   float *step;
+  int64_t size;
 };
 
 namespace {
@@ -170,8 +170,8 @@ template <class Body> Sums with_moves(int moves, Body body) {
 template <class T, bool Momentum, bool Metric>
 int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
   const double t = *slot.step += 1;
-  const double correction = 1 - std::pow(o.beta, t), root = o.decay < 1 ? std::sqrt(1 - std::pow(o.decay, t)) : 1;
-  const double lr = o.lr * root / correction;
+  const double bias = 1 - std::pow(o.beta, t), root = o.decay < 1 ? std::sqrt(1 - std::pow(o.decay, t)) : 1;
+  const double lr = o.lr * root / bias;
   Step<T, Momentum, Metric> s{};
   s.x = (T *)slot.x, s.m = (T *)slot.m, s.v = (T *)slot.v, s.g = (T *)slot.g;
   s.kept_h = scratch;
@@ -191,12 +191,12 @@ int64_t run(const Options &o, const Slot &slot, T *scratch, double *report) {
   Sums sums = pass([&](int64_t a, int64_t b) {
     return o.method == kByGradient ? s.template first<true>(a, b) : s.template first<false>(a, b);
   });
-  report[0] = sums.gap / correction, report[1] = 0;
+  report[0] = sums.gap / bias, report[1] = 0;
   double threshold = o.inner_tol * std::max(sums.gap, 0.0);
   if (slot.tolerance) {
     T &epsilon = *(T *)slot.tolerance;
     if (report[0] > 0 && (epsilon == 0 || report[0] < epsilon)) epsilon = 0.8 * report[0];
-    threshold = epsilon * correction / 2;
+    threshold = epsilon * bias / 2;
   }
 
   int64_t calls = 1;

@@ -1,27 +1,26 @@
-"""`fused=True` on a CPU: hands whole steps on a box to the C++ kernel."""
+"""Hands whole steps on a box to the CPU's C++ kernel."""
 
-import array
 import ctypes
 import functools
-from collections.abc import Sequence
+import sys
 from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ... import native
 from ...constraints.numerics import tuned_for_cpu
-from .._ranks.layout import PLAIN
-from .._step.buckets import Bucket
 from .._step.idle import freezes
-from .._step.load import Tensors
-from .._step.move import Record
-from .._step.scratch import Scratch
-from .._step.settings import Settings, State, Task
+from .._step.settings import Settings, Task
+from .._step.whole import Record
+from .buckets import Bucket
+from .load import Tensors
+from .slots import G, Slots, fits
 
-_METHODS = {"frank_wolfe": 0, "projection": 1, "gradient": 2, "diameter": 3, None: 4}
-_DTYPES = (torch.float32, torch.float64)
+_SOURCE = Path(__file__).with_suffix(".cpp")
+_METHODS = {"frank_wolfe": 0, "projection": 1, "gradient": 2, "diameter": 3, "fixed": 4}
 _REPLAY = 4  # kReplay in the kernel
 
 
@@ -36,9 +35,9 @@ class _Options(ctypes.Structure):
 @functools.cache
 def _function() -> Any:
     try:
-        function = native.load(Path(__file__).with_suffix(".cpp")).fw_step
+        function = native.load(_SOURCE).fw_step
     except native.BuildError as error:
-        raise RuntimeError(f"fused=True cannot be used: {error}. fused=False needs no compiler") from None
+        raise RuntimeError(f"fused=True cannot be used: {error}. fused=None needs no compiler") from None
     function.argtypes = [ctypes.POINTER(_Options), ctypes.c_void_p, ctypes.c_int64, *[ctypes.c_void_p] * 2]
     function.restype = ctypes.c_int64
     return function
@@ -46,88 +45,76 @@ def _function() -> Any:
 
 def require_kernel(task: Task) -> None:
     """Build the kernel now if the task will need it, so that a missing compiler shows early."""
-    if _takes(task) and any(param.is_cpu for param in task.params):
+    if takes(task) and any(param.is_cpu for param in task.params):
         _function()
 
 
-def step_in_place(task: Task, scratch: Scratch, records: list[Record]) -> Task:
-    """Step the parameters that need no loading, and return the task for the others."""
-    if not _takes(task):
-        return task
-    taken: list[Tensor] = []
-    slots: list[int] = []
-    rest, names = task._replace(params=[], states=[]), _state_names(task.settings)
-    for param, state in zip(task.params, task.states, strict=True):
-        alike = param.dtype is task.params[0].dtype and "residual" not in state
-        if alike and (slot := _slot(param, param.grad, state, names)):
-            taken.append(param)
-            slots += slot
-        else:
-            rest.params.append(param)
-            rest.states.append(state)
-    if taken:
-        with scratch:
-            records += _call(task, taken, slots, taken[0].dtype, scratch, task.settings.maximize)
-        torch.autograd.graph.increment_version(taken)
-    return rest
-
-
-def step_loaded(bucket: Bucket, tensors: Tensors, scratch: Scratch, records: list[Record]) -> bool:
-    """Average and move a loaded bucket, or return False if the kernel cannot."""
-    if bucket.ranks or not _takes(bucket):
+def by_default(build: bool) -> bool:
+    """Tell whether the kernel is to be had. Replicas must choose alike, so no rank goes by its cache."""
+    built = _function.cache_info().currsize > 0 or native.library_of(_SOURCE).exists()
+    if not (build or (built and not (dist.is_available() and dist.is_initialized()))):
         return False
-    weights = [each for stack, x in zip(bucket.stacks, tensors.x, strict=True) for each in stack.members(x)]
-    names = _state_names(bucket.settings)
-    slots = [_slot(*each, names) for each in zip(weights, tensors.g, bucket.states, strict=True)]
-    if all(slots):
-        words = [word for slot in slots for word in slot]
-        records += _call(bucket, bucket.params, words, weights[0].dtype, scratch, negate=False)
-        torch.autograd.graph.increment_version(tensors.x)
-    return all(slots)
+    return _loads(announce=not built)
 
 
-def _takes(work: Task | Bucket) -> bool:
-    settings = work.settings
-    wanted = settings.fused and not (work.repair or settings.averaging.nesterov or settings.method == "paced")
-    boxed = work.constraint is not None and work.constraint.vertex_form == "box"
+@functools.cache
+def _loads(announce: bool) -> bool:
+    try:
+        if announce:
+            native.compiler()
+            print("torch_fw: building the CPU's kernel, once; fused=False goes without", file=sys.stderr)
+        return bool(_function())
+    except RuntimeError:
+        return False
+
+
+def takes(work: Task | Bucket) -> bool:
+    settings, boxed = work.settings, work.constraint is not None and work.constraint.limits is not None
+    wanted = settings.fused is not False and not (work.repair or settings.averaging.nesterov)
     return wanted and boxed and tuned_for_cpu(torch.device("cpu"))
 
 
-def _state_names(settings: Settings) -> list[str | None]:
-    adaptive = settings.inner_tol == "adaptive"
-    return [settings.averaging.average, settings.averaging.squares, "tolerance" if adaptive else None]
+class Launch:
+    """Steps parameters of one task and dtype where they lie."""
+
+    def __init__(self, kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], _: Any) -> None:
+        self._index, self._dtype = kind
+        task = tasks[self._index].at([place for _, place in members])
+        self._params, self._room = task.params, _room(task.params, task.settings)
+        self.slots = Slots(task.params, task.states, [task.settings] * len(members))
+
+    def step(self, tasks: list[Task]) -> list[Record]:
+        task, params = tasks[self._index]._replace(params=self._params), self._params
+        grads: list[Any] = [param.grad for param in params]
+        if not (self.slots.are_plain(grads, self._dtype) and all(map(Tensor.is_contiguous, grads))):
+            grads = [torch.empty_like(param).copy_(param.grad.to_dense()) for param in params]  # type: ignore[union-attr]
+        records = _call(task, self.slots, grads, self._room, negate=task.settings.maximize)
+        torch.autograd.graph.increment_version(params)
+        return records
 
 
-def _slot(x: Tensor, g: Any, state: State, names: list[str | None]) -> Sequence[int]:
-    """Return the size and addresses, or nothing unless the kernel can safely use them as they are."""
-    size, dtype, step = x.numel(), x.dtype, state["step"]
-    if (
-        dtype not in _DTYPES
-        or g.layout is not torch.strided
-        or step.dtype is not torch.float32
-        or not step.is_cpu
-    ):
-        return ()
-    slot = [size]
-    for index, tensor in enumerate((x, g, *map(state.get, names))):  # type: ignore[arg-type]
-        if tensor is None:
-            slot.append(0)
-        elif (
-            type(tensor) in PLAIN
-            and tensor.is_cpu
-            and tensor.dtype is dtype
-            and tensor.is_contiguous()
-            and tensor.numel() == (size if index < 4 else 1) > 0  # the last is the tolerance
-        ):
-            slot.append(tensor.data_ptr())
-        else:
-            return ()
-    return [*slot, step.data_ptr()]
+def step_loaded(bucket: Bucket, tensors: Tensors) -> list[Record] | None:
+    """Average and move a loaded bucket, or return None if the kernel cannot."""
+    if bucket.ranks or not (tensors.x[0].is_cpu and takes(bucket)):
+        return None
+    weights = [each for stack, x in zip(bucket.stacks, tensors.x, strict=True) for each in stack.members(x)]
+    settings = bucket.settings._replace(centered=False)
+    if not all(fits(x, state, settings) for x, state in zip(weights, bucket.states, strict=True)):
+        return None
+    slots = Slots(weights, bucket.states, [settings] * len(weights))
+    if not slots.are_plain(tensors.g, weights[0].dtype):
+        return None
+    records = _call(bucket, slots, tensors.g, _room(weights, settings), negate=False)
+    torch.autograd.graph.increment_version(tensors.x)
+    return records
 
 
-def _call(
-    work: Any, params: list[Tensor], slots: list[int], dtype: torch.dtype, scratch: Scratch, negate: bool
-) -> list[Record]:
+def _room(weights: list[Tensor], settings: Settings) -> Tensor:
+    copies = (settings.max_inner_steps > _REPLAY) + bool(settings.averaging.squares)
+    return weights[0].new_empty(copies * max(map(Tensor.numel, weights)))
+
+
+def _call(work: Any, slots: Slots, grads: list[Tensor], room: Tensor, negate: bool) -> list[Record]:
     settings, averaging = work.settings, work.settings.averaging
     options = _Options(
         *work.constraint.limits,
@@ -135,13 +122,10 @@ def _call(
         0 if settings.inner_tol == "adaptive" else settings.inner_tol,
         *(-1 if negate else 1, settings.keep, not freezes(work.constraint, settings)),
         *(_METHODS[settings.method], settings.max_inner_steps, torch.get_num_threads()),
-        dtype == torch.float64,
+        grads[0].dtype == torch.float64,
     )
-    room = max(slots[::7]) * ((options.cap > _REPLAY) + bool(averaging.squares))
-    table, work_space = array.array("Q", slots), scratch.take((room,), dtype, params[0].device)
-    report = torch.empty(len(params), 2, dtype=torch.float64, device="cpu")
-    calls = _function()(
-        options, table.buffer_info()[0], len(params), work_space.data_ptr(), report.data_ptr()
-    )
+    slots.table[:, G] = list(map(Tensor.data_ptr, grads))
+    report = grads[0].new_empty(len(grads), 2, dtype=torch.float64)
+    calls = _function()(options, slots.table.ctypes.data, len(grads), room.data_ptr(), report.data_ptr())
     gap, moves = report.unbind(1)
-    return [Record(params, gap, 1.0, [moves], calls)] if calls else []
+    return [Record(work.params, gap, 1.0, [moves], calls)] if calls else []

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...constraints.numerics import divide, tuned_for_cpu, widest_dtype
 from .._step.idle import keep_where_nonzero
-from .._step.inner_loop import InnerLoop, Iterate, Subproblem
+from .inner_loop import InnerLoop, Iterate, Subproblem
 
 _CACHED = 2**16  # entries of a piece that stays in a CPU's cache
 
@@ -27,8 +27,6 @@ def _gram(m: Tensor, x: Tensor) -> Tensor:
 
 
 class PlaneLoop(InnerLoop):
-    holds_idle = True
-
     def __init__(self, problem: Subproblem) -> None:
         super().__init__(problem)
         gram = torch.cat([_gram(each.r, each.y) for each in self.iterates])
@@ -43,8 +41,7 @@ class PlaneLoop(InnerLoop):
     def totals(self) -> Sequence[Tensor]:
         r = self.plane.r
         unit = (r / torch.hypot(r[:, :1], r[:, 1:])).nan_to_num_()
-        self.plane.vertex = unit.mul_(-self.bucket.constraint.radius)
-        return self.plane.sums()
+        return self.plane.sums(unit.mul_(-self.bucket.constraint.radius))
 
     def advance(self, step: Tensor, last: bool) -> None:
         self.plane.move(step[:, None], last)
@@ -58,7 +55,7 @@ class PlaneLoop(InnerLoop):
         shares = torch.stack([of_all, of_x - of_all, of_m], 1).to(self.problem.x[0].dtype)
         for each, share in zip(self.iterates, self.bucket.by_stack(shares), strict=True):
             length = _CACHED if tuned_for_cpu(each.y.device) else max(1, each.y.shape[1])
-            factors, room = share.split(1, 1), self.problem.scratch.take_like(each.y[:, :length])
+            factors, room = share.split(1, 1), torch.empty_like(each.y[:, :length])
             for y, m in zip(each.y.split(length, 1), each.r.split(length, 1), strict=True):
                 moved = keep_where_nonzero(y, m, out=room[:, : y.shape[1]])
                 y.addcmul_(y, factors[0]).addcmul_(moved, factors[1]).addcmul_(m, factors[2])

@@ -13,11 +13,11 @@ REPLAY = tl.constexpr(4)  # after this many moves, y and r are written out
 FIRST, NEXT, WRITE, PROJECT = map(tl.constexpr, range(4))  # the kinds of sweep
 SLIDING, BY_GRADIENT, FIXED, CLAMPED, FREE = map(tl.constexpr, range(5))  # the methods
 
-# A tensor's row of the table starts with integers. An address of 0 stands for what the step lacks.
-X, G, M, V, CENTER, RESIDUAL, TOLERANCE, SIZE = map(tl.constexpr, range(8))
-X_CHANNELS, X_PIXELS, G_CHANNELS, G_PIXELS, METHOD, CAP = map(tl.constexpr, range(8, 14))
+# A tensor's row of the table starts with integers, the first of which are those of `slots.py`.
+X, G, M, V, CENTER, RESIDUAL, TOLERANCE, STEP, SIZE = map(tl.constexpr, range(9))
+X_CHANNELS, X_PIXELS, G_CHANNELS, G_PIXELS, METHOD, CAP = map(tl.constexpr, range(9, 15))
 # In the first row, `inner_loop` counts the arrivals at its barrier, and notes the last round that is wanted.
-ARRIVED, WANTED, INTEGERS = map(tl.constexpr, range(14, 17))
+ARRIVED, WANTED, INTEGERS = map(tl.constexpr, range(15, 18))
 # Then come doubles: its options, what follows from its step count, and how far its loop has got.
 LOWER, UPPER, DIAMETER, IDLE, SIGN, INNER_TOL, RATE, SHRINK = map(tl.constexpr, range(8))
 BETA, DECAY, WEIGHT, EPS, AHEAD, LR, BIAS, KEEP = map(tl.constexpr, range(8, 16))

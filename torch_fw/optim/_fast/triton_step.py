@@ -1,23 +1,24 @@
 """Describes a step's tensors to the Triton kernels in one table, and launches them."""
 
 import math
-import struct
 from contextlib import nullcontext
-from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
 
 from ...constraints.numerics import working_dtype
-from .._ranks.layout import Ranks, local
-from .._step.capture import STEPS_BETWEEN_READS, refusal
+from .._ranks.layout import Ranks, local, shards
+from .._step.capture import refusal
 from .._step.idle import freezes
-from .._step.move import Record
-from .._step.scratch import Scratch
-from .._step.settings import State, Task, capturing
+from .._step.settings import Task, capturing
+from .._step.whole import Record
 from . import triton_kernels as k
+from .gpu import Shared
+from .load import dense_gradient
+from .slots import COLUMNS, Slots
 
 _TYPES = {
     torch.float16: (tl.float16, tl.int16),
@@ -26,14 +27,8 @@ _TYPES = {
     torch.float64: (tl.float64, tl.int64),
 }
 _METHODS = {"frank_wolfe": k.SLIDING, "gradient": k.BY_GRADIENT, "projection": k.CLAMPED}
-_ROW = struct.Struct(f"{k.INTEGERS.value}q{k.DOUBLES.value}d")
-
-
-class Member(NamedTuple):
-    task: Task
-    param: Tensor
-    state: State
-    addresses: list[int]  # of its state, in the order of the table's columns
+#: Where each inner step is a launch, the loop asks the device this often whether it may stop.
+_STEPS_BETWEEN_READS = 16
 
 
 class Kind(NamedTuple):
@@ -70,50 +65,122 @@ class Kind(NamedTuple):
         return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
 
     def compile(self) -> None:
-        """Launch each kernel on no blocks, so that none can fail to build in the middle of a step."""
+        """Launch each kernel on no tensors, so that none can fail in the middle of a step."""
         dtypes = torch.int64, torch.float64, torch.int32, torch.int32, *[working_dtype(self.stored)] * 2
-        tensors = [torch.empty(1, dtype=dtype, device=self.device) for dtype in dtypes]
+        tensors = [torch.zeros(k.WIDTH.value, dtype=dtype, device=self.device) for dtype in dtypes]
         for which in (k.PROJECT, k.WRITE) if self.projects else (k.FIRST, k.NEXT, k.WRITE):
             self.launch(k.sweep, 0, *tensors, which.value)
         self.launch(k.decide, 0, *tensors[:2], *tensors[3:5], tensors[0])
         if self.resident and not self.projects:
-            self.launch(k.inner_loop, 0, *tensors, tensors[0], 0)
+            self.launch(k.inner_loop, self.resident, *tensors, tensors[0], 0)
 
 
-def step(kind: Kind, members: list[Member], scratch: Scratch) -> list[Record]:
-    params, dtype = [member.param for member in members], working_dtype(kind.stored)
-    weights = [local(param) for param in params]
-    given: Any = [kind.ranks.align(param.grad) if kind.ranks else param.grad for param in params]
-    xs, gs = [_readable(x) for x in weights], [_readable(g.to_dense()) for g in given]
-    owners, starts = _blocks(tuple(x.numel() for x, _ in xs), kind.device, scratch)
-    rows = b"".join(_row(*each) for each in zip(members, xs, gs, strict=True))
-    table = _sent(torch.frombuffer(bytearray(rows), dtype=torch.int64), kind, members, scratch)
-    doubles, cap = table.view(torch.float64), max(member.task.settings.max_inner_steps for member in members)
-    columns = _columns(table)
+class Launch:
+    """Steps parameters of one kind, from any number of tasks. What no scheduler changes is tabled once."""
 
-    sums = scratch.take((len(owners), 3), dtype, kind.device)
-    kept = (
-        scratch.take((len(owners), 2 * k.BLOCK.value), dtype, kind.device) if cap > k.REPLAY.value else sums
-    )
-    tensors, records = [table, doubles, owners, starts, sums, kept], []
-    if kind.projects:
-        kind.launch(k.sweep, len(owners), *tensors, k.PROJECT.value)
-        if kind.ranks:
-            columns[k.DUE].copy_(kind.ranks.total([columns[k.DUE]])[0])
-    else:
-        if kind.device not in scratch.calls:
-            scratch.calls[kind.device] = torch.zeros(1, dtype=torch.int64, device=kind.device)
-        _inner_loop(kind, tensors, cap, scratch.calls[kind.device])
-        records.append(Record(params, columns[k.GAP], 1.0, [columns[k.MOVES]], 0))
-    kind.launch(k.sweep, len(owners), *tensors, k.WRITE.value)
+    def __init__(self, kind: Kind, tasks: list[Task], members: list[tuple[int, int]], shared: Shared) -> None:
+        self._kind, self._shared = kind, shared
+        self._params = [tasks[index].params[place] for index, place in members]
+        states = [tasks[index].states[place] for index, place in members]
+        own = [tasks[index] for index, _ in members]
+        self.slots = Slots(self._params, states, [task.settings for task in own])
+        self._counts = [state["step"] for state in states]
+        self._tasks, self._task_of_row = np.unique([index for index, _ in members], return_inverse=True)
+        self._cap = max(task.settings.max_inner_steps for task in own)
 
-    for weight, (x, _) in zip(weights, xs, strict=True):
-        if x is not weight:
-            weight.copy_(x)
-    torch.autograd.graph.increment_version(weights)
-    if capturing():
-        scratch.captured += tensors
-    return records
+        self._table = np.zeros((len(members), k.WIDTH.value), np.int64)
+        self._table[:, :COLUMNS] = self.slots.table
+        self._copied = []  # the rows whose weights are neither contiguous nor channels-last
+        for row, (task, param) in enumerate(zip(own, self._params, strict=True)):
+            _describe(self._table[row], task, param.numel())
+            if (layout := _layout(local(param))) is None:
+                self._copied.append(row)
+            self._table[row, k.X_CHANNELS : k.METHOD] = *(layout or (1, 1)), 1, 1
+        blocks = -(-np.array(self.slots.sizes) // k.BLOCK.value)
+        owners, starts = np.repeat(np.arange(len(blocks)), blocks), np.cumsum([0, *blocks])
+        self._blocks = [_sent(torch.from_numpy(each).int(), kind.device) for each in (owners, starts)]
+        self._pinned: Tensor | None = None
+        if kind.device not in shared.calls:
+            shared.calls[kind.device] = torch.zeros(1, dtype=torch.int64, device=kind.device)
+
+    def step(self, tasks: list[Task]) -> list[Record]:
+        kind, blocks, dtype = self._kind, len(self._blocks[0]), working_dtype(self._kind.stored)
+        table, weights = self._table.copy(), shards(self._params)
+        copies = {row: weights[row].contiguous() for row in self._copied}
+        for row, copy in copies.items():
+            table[row, k.X] = copy.data_ptr()
+        grads = self._gradients(table)  # they must outlive the launches
+        options = np.array([_options(tasks[index]) for index in self._tasks])
+        table.view(np.float64)[:, k.INTEGERS + k.RATE : k.INTEGERS + k.LR] = options[self._task_of_row]
+        sent = self._send(torch.from_numpy(table), tasks)
+
+        sums = torch.empty(blocks, 3, dtype=dtype, device=kind.device)
+        kept = sums.new_empty(blocks, 2 * k.BLOCK.value) if self._cap > k.REPLAY.value else sums
+        tensors = [sent, sent.view(torch.float64), *self._blocks, sums, kept]
+        if kind.projects:
+            kind.launch(k.sweep, blocks, *tensors, k.PROJECT.value)
+        else:
+            _inner_loop(kind, tensors, self._cap, self._shared.calls[kind.device])
+        if kind.projects and kind.ranks:
+            (due := _column(sent, k.DUE)).copy_(kind.ranks.total([due])[0])
+        kind.launch(k.sweep, blocks, *tensors, k.WRITE.value)
+
+        for row, copy in copies.items():
+            weights[row].copy_(copy)
+        torch.autograd.graph.increment_version(weights)
+        if capturing():
+            self._shared.captured += [*tensors, *grads]
+        if kind.projects:
+            return []
+        return [Record(self._params, _column(sent, k.GAP), 1.0, [_column(sent, k.MOVES)], 0)]
+
+    def _gradients(self, table: np.ndarray) -> list[Tensor]:
+        """Enter the gradients in the table, and return them."""
+        grads: list[Any] = [param.grad for param in self._params]
+        if not self.slots.are_plain(grads, self._kind.given):
+            pairs = zip(map(dense_gradient, self._params), shards(self._params), strict=True)
+            grads = [grad.to(x.device, self._kind.given).expand_as(x) for grad, x in pairs]
+        for row in [row for row, plain in enumerate(map(Tensor.is_contiguous, grads)) if not plain]:
+            if layout := _layout(grads[row]):
+                table[row, k.G_CHANNELS : k.METHOD] = layout
+            else:
+                grads[row] = grads[row].contiguous()
+        table[:, k.G] = list(map(Tensor.data_ptr, grads))
+        return grads
+
+    def _send(self, table: Tensor, tasks: list[Task]) -> Tensor:
+        """Count the step, and return the table on the device. A graph's counts and rates are read there."""
+        kind, counts = self._kind, self._counts
+        if not kind.capturable:
+            torch._foreach_add_(
+                counts, torch.ones((), device="cpu"), alpha=1
+            )  # a number would be wrapped anew
+            _start(_columns(table), torch.stack(counts), kind.projects)
+            return _sent(table, kind.device)
+        columns = _columns(table := self._send_for_a_graph(table))
+        rates = [tasks[self._tasks[at]].settings.rate for at in self._task_of_row]
+        if any(rate is not None for rate in rates):
+            pairs = zip(rates, columns[k.RATE].unbind(), strict=True)
+            columns[k.RATE].copy_(
+                torch.stack([own if rate is None else rate.view(()) for rate, own in pairs])
+            )
+        torch._foreach_add_(counts, (columns[k.RATE] != 0).float().unbind())
+        _start(columns, torch.stack(counts), kind.projects)
+        return table
+
+    def _send_for_a_graph(self, table: Tensor) -> Tensor:
+        """A replay copies from the same pinned memory again, and a capture may not allocate that."""
+        device = self._kind.device
+        if not capturing():
+            if self._pinned is None:
+                self._pinned = torch.empty_like(table, pin_memory=device.type == "cuda")
+            return _sent(table, device)
+        source, self._pinned = self._pinned, None
+        if source is None:
+            raise refusal("the step", "take one step with the same gradients before each capture")
+        source.numpy()[:] = table.numpy()
+        self._shared.captured.append(source)
+        return source.to(device, non_blocking=True, copy=True)
 
 
 def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int, calls: Tensor) -> None:
@@ -131,91 +198,63 @@ def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int, calls: Tensor) -> N
             )
         else:
             kind.launch(k.decide, count, table, doubles, starts, sums, calls)
-        if done == cap or (done % STEPS_BETWEEN_READS == 0 and not _columns(table)[k.GOING].any()):
+        if done == cap or (done % _STEPS_BETWEEN_READS == 0 and not _column(table, k.GOING).any()):
             break
         kind.launch(k.sweep, len(owners), *tensors, k.NEXT.value)
 
 
-def _readable(tensor: Tensor) -> tuple[Tensor, tuple[int, int]]:
-    """Return the tensor with its channels and pixels if it is channels-last, and else a contiguous one."""
-    if not tensor.is_contiguous() and tensor.ndim > 2 and tensor.movedim(1, -1).is_contiguous():
-        return tensor, (tensor.shape[1], math.prod(tensor.shape[2:]))
-    return tensor.contiguous(), (1, 1)
+def _sent(values: Tensor, device: torch.device) -> Tensor:
+    return values.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else values
 
 
-def _blocks(sizes: tuple[int, ...], device: torch.device, scratch: Scratch) -> tuple[Tensor, Tensor]:
-    if (key := ("blocks", sizes, device)) not in scratch.constants:
-        counts = [-(-size // k.BLOCK.value) for size in sizes]
-        starts = torch.tensor([0, *accumulate(counts)], dtype=torch.int32, device=device)
-        scratch.constants[key] = torch.repeat_interleave(starts.diff(), output_size=sum(counts)).int(), starts
-    return scratch.constants[key]
+def _layout(tensor: Tensor) -> tuple[int, int] | None:
+    """Return the channels and pixels of a channels-last tensor, ones if it is contiguous, and else None."""
+    if tensor.is_contiguous():
+        return 1, 1
+    if tensor.ndim > 2 and tensor.movedim(1, -1).is_contiguous():
+        return tensor.shape[1], math.prod(tensor.shape[2:])
+    return None
 
 
-def _row(member: Member, x: tuple[Tensor, Any], g: tuple[Tensor, Any]) -> bytes:
-    settings, constraint = member.task[:2]
-    averaging, (lower, upper) = settings.averaging, constraint.limits if constraint else (-math.inf, math.inf)
-    method = _METHODS.get(settings.method or "", k.FIXED) if constraint else k.FREE
-    diameter = (upper - lower) * member.param.numel() ** 0.5 if settings.method == "diameter" else 1
+def _describe(row: np.ndarray, task: Task, size: int) -> None:
+    """Fill in a tensor's set and method."""
+    settings, constraint = task.settings, task.constraint
+    lower, upper = constraint.limits if constraint else (-math.inf, math.inf)
+    row[k.METHOD] = (_METHODS.get(settings.method or "", k.FIXED) if constraint else k.FREE).value
+    row[k.CAP] = settings.max_inner_steps
+    diameter = (upper - lower) * size**0.5 if settings.method == "diameter" else 1
     idle = constraint is not None and not freezes(constraint, settings)
-    inner_tol = 0 if settings.inner_tol == "adaptive" else settings.inner_tol
-    return _ROW.pack(
-        *(x[0].data_ptr(), g[0].data_ptr(), *member.addresses, x[0].numel()),
-        *(*x[1], *g[1], method.value, settings.max_inner_steps, 0, 0),
-        *(
-            lower,
-            upper,
-            diameter,
-            idle,
-            -1 if settings.maximize else 1,
-            inner_tol,
-            settings.lr,
-            settings.decay,
-        ),
-        *(averaging.beta, averaging.decay, averaging.weight, averaging.eps, averaging.nesterov),
-        *[0] * (k.DOUBLES.value - k.LR.value),
+    sign, inner_tol = (
+        -1 if settings.maximize else 1,
+        0 if settings.inner_tol == "adaptive" else settings.inner_tol,
+    )
+    row.view(np.float64)[k.INTEGERS : k.INTEGERS + k.RATE] = lower, upper, diameter, idle, sign, inner_tol
+
+
+def _options(task: Task) -> tuple[float, ...]:
+    """Return the columns from RATE to AHEAD, which may change at any step."""
+    lr, weight_decay, averaging = task.settings.lr, task.settings.weight_decay, task.settings.averaging
+    return (
+        lr,
+        weight_decay,
+        averaging.beta,
+        averaging.decay,
+        averaging.weight,
+        averaging.eps,
+        averaging.nesterov,
     )
 
 
 def _columns(table: Tensor) -> tuple[Tensor, ...]:
-    return table.view(torch.float64).view(-1, k.WIDTH.value)[:, k.INTEGERS.value :].unbind(1)
+    return table.view(torch.float64)[:, k.INTEGERS.value :].unbind(1)
 
 
-def _sent(table: Tensor, kind: Kind, members: list[Member], scratch: Scratch) -> Tensor:
-    """Count the step, and return the table on the device. A graph's counts and rates are read there."""
-    counts = [member.state["step"] for member in members]
-    if not kind.capturable:
-        torch._foreach_add_(counts, 1)
-        _start(_columns(table), torch.stack(counts), kind.projects)
-        return (table.pin_memory() if kind.device.type == "cuda" else table).to(
-            kind.device, non_blocking=True
-        )
-    columns = _columns(table := _sent_for_a_graph(table, kind, scratch))
-    rates = [member.task.settings.rate for member in members]
-    if any(rate is not None for rate in rates):
-        pairs = zip(rates, columns[k.RATE].unbind(), strict=True)
-        columns[k.RATE].copy_(torch.stack([own if rate is None else rate.view(()) for rate, own in pairs]))
-    torch._foreach_add_(counts, (columns[k.RATE] != 0).float().unbind())
-    _start(columns, torch.stack(counts), kind.projects)
-    return table
-
-
-def _sent_for_a_graph(table: Tensor, kind: Kind, scratch: Scratch) -> Tensor:
-    """A replay copies from the same pinned memory again, and a capture may not allocate that."""
-    key, pinned = ("pinned", kind, len(table)), kind.device.type == "cuda"
-    if not capturing():
-        source = table.pin_memory() if pinned else table
-        if key not in scratch.constants:
-            scratch.constants[key] = torch.empty_like(table, pin_memory=pinned)
-    elif (source := scratch.constants.pop(key, None)) is None:
-        raise refusal("the step", "take one step with the same gradients before each capture")
-    else:
-        source.numpy()[:] = table.numpy()
-        scratch.captured.append(source)
-    return source.to(kind.device, non_blocking=True, copy=True)
+def _column(table: Tensor, which: Any) -> Tensor:
+    return table.view(torch.float64).select(1, k.INTEGERS.value + which.value)
 
 
 def _start(columns: tuple[Tensor, ...], t: Tensor, projects: bool) -> None:
-    """Fill in what follows from the step count t, as `Averaging.corrections` and `Subproblem` have it."""
+    """Fill in what follows from the step count t, as `Averaging.biases` and `Subproblem` have it."""
     rate, beta, decay = columns[k.RATE], columns[k.BETA], columns[k.DECAY]
     bias, root = 1 - beta**t, torch.where(decay < 1, 1 - decay**t, 1).sqrt_()
     ahead = columns[k.AHEAD] * (1 - beta) * bias  # of Nesterov's momentum, or else 0

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from .exchange import all_reduce
 
@@ -25,6 +26,15 @@ def is_distributed(tensor: Tensor) -> bool:
 
 def local(tensor: Any) -> Tensor:
     return tensor if type(tensor) in PLAIN or not is_distributed(tensor) else tensor.to_local()
+
+
+def shards(tensors: list[Tensor]) -> list[Tensor]:
+    """Return `local` of each, as the same list if none is distributed."""
+    return tensors if set(map(type, tensors)).issubset(PLAIN) else list(map(local, tensors))
+
+
+def has_values(param: Tensor) -> bool:
+    return not (param.is_meta or isinstance(param, FakeTensor))
 
 
 def spread_like(shard: Tensor, param: Any) -> Tensor:

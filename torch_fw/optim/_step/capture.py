@@ -9,9 +9,6 @@ from .._ranks.layout import is_distributed
 from ..options import Group, constraint_of, describe
 from .settings import Settings
 
-#: A long inner loop asks the device this often whether it may stop.
-STEPS_BETWEEN_READS = 16
-
 
 def refusal(what: str, cause: str) -> RuntimeError:
     return RuntimeError(
@@ -20,17 +17,17 @@ def refusal(what: str, cause: str) -> RuntimeError:
     )
 
 
-def require_capturable(groups: list[Group], settings: list[Settings], process_group: Any) -> None:
+def require_capturable(groups: list[Group], settings: list[Settings], optimizer: Any) -> None:
     for index, (group, own) in enumerate(zip(groups, settings, strict=True)):
         for place, param in enumerate(group["params"]):
-            if param.grad is not None and (cause := _obstacle(group, own, param, process_group)):
+            if param.grad is not None and (cause := _obstacle(group, own, param, optimizer)):
                 raise refusal(describe(group, index, place), cause)
 
 
-def _obstacle(group: Group, settings: Settings, param: torch.Tensor, process_group: Any) -> str | None:
+def _obstacle(group: Group, settings: Settings, param: torch.Tensor, optimizer: Any) -> str | None:
     constraint, lr = constraint_of(group), group.get("lr")
-    if settings.method == "paced":
-        return "SpectralFW chooses its steps on the CPU"
+    if settings.method is None or settings.own_move:
+        return f"there is no kernel for the update of {type(optimizer).__name__}"
     if settings.joint:
         return "the kernels take no joint rule"
     if constraint is not None and not as_stacked(constraint).limits:
@@ -41,6 +38,6 @@ def _obstacle(group: Group, settings: Settings, param: torch.Tensor, process_gro
         return "its step count and lr would freeze, so pass capturable=True"
     if isinstance(lr, torch.Tensor) and lr.device != param.device:
         return f"its lr would freeze on {lr.device}, so put that on {param.device}"
-    if process_group is not None or is_distributed(param):
+    if optimizer.process_group is not None or is_distributed(param):
         return "ranks agree on each step through the CPU"
     return None

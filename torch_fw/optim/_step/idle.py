@@ -5,15 +5,71 @@ overshoots as it pulls them back, and in any other set the first draws them to t
 stay still, in another solid set they are put back afterwards, and a matrix ball's oracle does not see them.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...constraints.stacked import StackedSet
-from .buckets import Bucket
-from .scratch import Scratch
+from ...constraints import Constraint
+from ...constraints.adapter import as_stacked
+from ...constraints.numerics import spread
+from ...constraints.stacked import Slack, StackedSet
 from .settings import Settings
+
+
+def oracle(constraint: Constraint, x: Tensor, m: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the set's oracle for a loop of several moves."""
+    stacked = as_stacked(constraint)
+    if stacked.entrywise:  # where the direction is 0 every value is as good, so the vertex takes x's own
+        return lambda r: torch.where(m == 0, x, constraint.lmo(r))
+    if is_masked(stacked):
+        support = stacked.support_stack(m[None])[0]
+        return lambda r: constraint.lmo(r * support)
+    return constraint.lmo
+
+
+def pin(s: Tensor, x: Tensor, m: Tensor, constraint: Constraint) -> Tensor:
+    """Return the vertex s for a single move."""
+    stacked = as_stacked(constraint)
+    return torch.where(m == 0, x, s) if stacked.entrywise and not stacked.at_origin else s
+
+
+def restore(y: Tensor, x: Tensor, m: Tensor, constraint: Constraint) -> Tensor:
+    """Return y with those entries put back that the moves from x have grown."""
+    stacked = as_stacked(constraint)
+    return restored(stacked, y[None], x[None], m[None])[0] if is_restored(stacked) else y
+
+
+def freezes(constraint: StackedSet, settings: Settings) -> bool:
+    """Tell a quick path whether to leave them still, as `oracle` and `pin` do."""
+    return constraint.entrywise and (settings.method == "frank_wolfe" or not constraint.at_origin)
+
+
+def is_masked(constraint: StackedSet) -> bool:
+    return constraint.at_origin and not constraint.solid
+
+
+def is_restored(constraint: StackedSet) -> bool:
+    return constraint.solid and not constraint.entrywise
+
+
+def restored(constraint: StackedSet, y: Tensor, x: Tensor, m: Tensor) -> Tensor:
+    """Away from the origin, putting entries back takes up room, which the others give up."""
+    if constraint.at_origin:
+        bound = x.abs().add_(m.sign().abs_(), alpha=torch.finfo(x.dtype).max / 2)
+        return y.clamp(-bound, bound)
+    idle, center = m == 0, constraint.lmo_stack(torch.zeros_like(m))
+    fitted = constraint.by_parts(_approach, torch.where(idle, x, center), torch.where(idle, x, y))
+    return torch.where(idle, x, fitted).add_(y, alpha=0)  # NaN stays NaN
+
+
+def _approach(constraint: StackedSet, member: Tensor, target: Tensor) -> Tensor:
+    """Return `target` if it is a member, and otherwise a member on the way there."""
+    start, end = constraint.usage_stack(member), constraint.usage_stack(target)
+    # Usage is convex, so it stays below the line between its ends.
+    share = spread(((1 - start) / (end - start)).clamp_(0, 1), target)
+    outside = spread((end > 1 + Slack.of(end).rtol / 8) & (end > start), target)
+    return torch.where(outside, member.lerp(target, share), target)
 
 
 def keep_where_nonzero(values: Tensor, of: Tensor, out: Tensor) -> Tensor:
@@ -21,48 +77,3 @@ def keep_where_nonzero(values: Tensor, of: Tensor, out: Tensor) -> Tensor:
     if values.is_mps:
         return torch.mul(values, of != 0, out=out)
     return torch.ops.aten.hardshrink_backward.grad_input(values, of, 0, grad_input=out)  # one pass, no mask
-
-
-def freezes(constraint: Any, settings: Settings) -> bool:
-    """Tell whether the loop leaves an entry where it is while its direction is zero."""
-    return constraint.entrywise and (settings.method == "frank_wolfe" or not constraint.at_origin)
-
-
-def _overshoots(settings: Settings) -> bool:
-    return settings.method == "frank_wolfe" and settings.max_inner_steps > 1
-
-
-def supports(bucket: Bucket, m: list[Tensor]) -> list[Tensor]:
-    """Return the masks that hide rows and columns without a gradient from a matrix ball's oracle."""
-    if _overshoots(bucket.settings) and bucket.constraint.at_origin and not bucket.constraint.solid:
-        return bucket.on_whole(lambda constraint, m: constraint.support_stack(m), m)
-    return []
-
-
-def bounds(bucket: Bucket, xs: list[Tensor], scratch: Scratch) -> list[Tensor]:
-    """Return what `hold` needs of x before it moves, or nothing if no entry can grow."""
-    constraint = bucket.constraint
-    if constraint is None or constraint.entrywise or not constraint.solid:
-        return []
-    if not constraint.at_origin:
-        return [scratch.take_like(x).copy_(x) for x in xs]
-    return [torch.abs(x, out=scratch.take_like(x)) for x in xs] if _overshoots(bucket.settings) else []
-
-
-def hold(bucket: Bucket, x: list[Tensor], m: list[Tensor], bounds: list[Tensor], scratch: Scratch) -> None:
-    """Put back the entries without a gradient that the move has grown."""
-    if bucket.constraint.at_origin:
-        signs = [torch.sign(each, out=scratch.take_like(each)) for each in m]
-        torch._foreach_addcmul_(bounds, signs, signs, torch.finfo(signs[0].dtype).max / 2)
-        torch._foreach_clamp_max_(x, bounds)
-        torch._foreach_neg_(bounds)
-        torch._foreach_clamp_min_(x, bounds)
-    else:
-        torch._foreach_copy_(x, bucket.on_whole(_held, x, bounds, m))
-
-
-def _held(constraint: StackedSet, y: Tensor, x: Tensor, m: Tensor) -> Tensor:
-    """Away from the origin, putting entries back takes up room, which the others give up."""
-    idle, center = m == 0, constraint.lmo_stack(torch.zeros_like(m))
-    fitted = constraint.approach_stack(torch.where(idle, x, center), torch.where(idle, x, y))
-    return torch.where(idle, x, fitted).add_(y, alpha=0)  # NaN stays NaN

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...constraints.adapter import as_stacked
 from ...constraints.stacked import StackedSet
-from ..options import Group, check_option
+from ..options import Group, check_option, constraint_of
 
 State = dict[str, Any]
 
@@ -37,7 +39,7 @@ class Averaging(NamedTuple):
     def momentum(beta: float, nesterov: bool = False) -> Averaging:
         return Averaging("momentum_buffer" if beta else None, float(beta), nesterov=bool(nesterov and beta))
 
-    def corrections(self, t: int) -> tuple[float, float]:
+    def biases(self, t: int) -> tuple[float, float]:
         """Return the bias at step t of the direction, and of √v. A plain sum of squares has none."""
         bias = 1 - self.beta**t
         if self.nesterov:
@@ -45,42 +47,51 @@ class Averaging(NamedTuple):
         return bias, math.sqrt(1 - self.decay**t) if self.decay < 1 else 1.0
 
 
-class Together(NamedTuple):
+NO_AVERAGE = Averaging.momentum(0)
+
+
+class JointRule(NamedTuple):
     """What a step knows of a group whose tensors are one vector."""
 
     dtype: torch.dtype  # the coarsest of theirs
-    #: Under `constrain`, the `maximize` and `penalty` of those that the stepping optimizer holds, by id.
-    held: dict[int, tuple[bool, float]] | None
+    #: Under `constrain`, the `maximize` and `penalty` of those that this optimizer steps, by id.
+    stepped: dict[int, tuple[bool, float]] | None
 
     @staticmethod
-    def of(group: Group) -> Together | None:
+    def of(group: Group) -> JointRule | None:
         if not (group.get("joint") and group["params"]):
             return None
         dtypes = {param.dtype for param in group["params"]}
-        return Together(max(dtypes, key=lambda dtype: torch.finfo(dtype).eps), group.get("held"))
+        return JointRule(max(dtypes, key=lambda dtype: torch.finfo(dtype).eps), group.get("stepped"))
 
 
 class Settings(NamedTuple):
     """A group's options for one step. Parameters with equal settings can step together."""
 
     lr: float
-    keep: float  # the share of the weights that weight decay leaves
-    averaging: Averaging
-    method: str | None  # the value of `rescale` or `subproblem`, or "paced" for `SpectralFW`
-    max_inner_steps: int
-    inner_tol: float | str
-    maximize: bool
-    centered: bool
-    fused: bool
+    averaging: Averaging = NO_AVERAGE
+    method: str | None = None  # the value of `subproblem` or `rescale`, or None if `update` is to be called
+    max_inner_steps: int = 1
+    inner_tol: float | str = 0
+    maximize: bool = False
+    centered: bool = False
+    fused: bool | None = False
     capturable: bool = False
-    decay: float = 0.0  # the option `weight_decay`
+    weight_decay: float = 0.0
     rate: Tensor | None = None  # the tensor lr of a capturable step, which the device reads itself
-    joint: Together | None = None
+    joint: JointRule | None = None
+    scalars: tuple[str, ...] = ()  # the names of the single numbers in the state
+    own_move: Callable[..., Any] | None = None  # stands in for `method` on the batched path, with no kernel
     # The rest differ only under `constrain`.
     penalty: float = 0.0  # this multiple of the weights counts towards the gradient
     carries: bool = True  # whether the state keeps what rounding the weights has lost
-    correction: str | None = None
+    correction: str | None = None  # how the gradient is corrected
     hides: bool = False  # whether the optimizer moves other weights than the model runs with
+
+    @property
+    def keep(self) -> float:
+        """The share of the weights that weight decay leaves."""
+        return max(0.0, 1 - self.lr * self.weight_decay)
 
     @property
     def reads_back(self) -> bool:
@@ -88,24 +99,35 @@ class Settings(NamedTuple):
         return self.max_inner_steps > 8
 
     @staticmethod
-    def of(group: Group, averaging: Averaging, method: str | None, cap: int = 1, tol: Any = 0) -> Settings:
-        capturable, lr, decay = (
-            group.get("capturable", False),
-            group["lr"],
-            float(group.get("weight_decay", 0)),
+    def of(
+        group: Group, averaging: Averaging = NO_AVERAGE, method: Any = None, cap: int = 1, inner_tol: Any = 0
+    ) -> Settings:
+        lr, weight_decay, rate = group["lr"], float(group.get("weight_decay", 0)), None
+        joint = JointRule.of(group)
+        capturable = group.get("capturable", False) and not joint
+        if isinstance(lr, Tensor):
+            if capturable and all(param.device == lr.device for param in group["params"][:1]):
+                rate = lr
+            lr = 1.0 if capturing() else lr
+        lr = float(lr)
+        if not (0 <= lr < math.inf and 0 <= weight_decay < math.inf and 0 <= averaging.beta < 1):
+            for name in group.keys() & {"lr", "weight_decay", "momentum", "betas"}:
+                check_option(name, group[name])
+        return Settings(
+            lr,
+            averaging,
+            method,
+            max_inner_steps=cap,
+            inner_tol=inner_tol,
+            maximize=group["maximize"],
+            centered=group["centered"],
+            fused=False if joint else group["fused"],
+            capturable=capturable,
+            weight_decay=weight_decay,
+            rate=rate,
+            joint=joint,
+            scalars=("tolerance",) if inner_tol == "adaptive" else (),
         )
-        lr_is_tensor = isinstance(lr, Tensor)
-        beside = (
-            capturable and lr_is_tensor and all(param.device == lr.device for param in group["params"][:1])
-        )
-        rate, lr = lr if beside else None, 1.0 if lr_is_tensor and capturing() else float(lr)
-        if not (0 <= lr < math.inf and 0 <= decay < math.inf and 0 <= averaging.beta < 1):
-            for name in ("lr", "weight_decay", "momentum", "betas"):
-                check_option(name, group.get(name, (0, 0) if name == "betas" else 0))
-        joint = Together.of(group)
-        fused, capturable = group["fused"] and not joint, capturable and not joint
-        flags = group["maximize"], group["centered"], fused, capturable, decay, rate, joint
-        return Settings(lr, max(0.0, 1 - lr * decay), averaging, method, cap, tol, *flags)
 
 
 class Task(NamedTuple):
@@ -115,11 +137,23 @@ class Task(NamedTuple):
     constraint: StackedSet | None
     params: list[Tensor]
     states: list[State]
+    group: Any = None
     repair: bool = False  # they start outside the set
+    stamp: object = None  # the same from step to step, for as long as a plan for them holds
 
-    def select(self, chosen: set[int]) -> Task:
-        """Return the task for the parameters of these ids."""
-        places = [place for place, param in enumerate(self.params) if id(param) in chosen]
+    @staticmethod
+    def of(group: Group, settings: Settings) -> Task:
+        """Return the task for a whole group, without its states."""
+        constraint = constraint_of(group)
+        return Task(
+            settings, None if constraint is None else as_stacked(constraint), group["params"], [], group
+        )
+
+    def at(self, places: list[int]) -> Task:
         return self._replace(
             params=[self.params[at] for at in places], states=[self.states[at] for at in places]
         )
+
+    def select(self, chosen: set[int]) -> Task:
+        """Return the task for the parameters of these ids."""
+        return self.at([place for place, param in enumerate(self.params) if id(param) in chosen])

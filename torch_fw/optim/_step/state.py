@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ...constraints.numerics import working_dtype
 from .._ranks.layout import local
-from .load import round_weights
 from .settings import Settings, State, step_count
+from .weights import round_weights
 
-SCALARS = ("step", "tolerance", "length", "pace", "heed", "grad_square")
 _SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden", "owed")
 
 
@@ -22,13 +21,13 @@ def has_center(state: State) -> bool:
     return "center" in state and ("step" not in state or "settled" in state or step_count(state) > 0)
 
 
-def conform(state: State, param: Tensor, copy: bool = False) -> State:
+def conform(state: State, param: Tensor, scalars: tuple[str, ...] = (), copy: bool = False) -> State:
     """Return the state on the parameter's device and in its working dtype, or raise `ValueError`."""
     state = dict(state)
     for name, value in state.items():
         if name == "step":
             state[name] = torch.tensor(float(value), dtype=torch.float32, device="cpu")
-        elif isinstance(value, Tensor) and name in (*SCALARS, *_SHAPED):
+        elif isinstance(value, Tensor) and (name in _SHAPED or name in scalars):
             if name in _SHAPED and value.shape != param.shape:
                 raise ValueError(f"its {name} has shape {tuple(value.shape)}")
             moved = value.to(param.device, working_dtype(param.dtype), copy=copy)
@@ -42,12 +41,8 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     state.setdefault("step", torch.tensor(0.0, dtype=torch.float32, device="cpu"))
     if settings.capturable and settings.carries:  # `constrain` does not read its count
         state["step"] = state["step"].to(param.device)
-    for scalar, needed in (
-        ("tolerance", settings.inner_tol == "adaptive"),
-        ("length", settings.correction == "averaged"),
-        *((name, settings.method == "paced") for name in ("pace", "heed", "grad_square")),
-    ):
-        if needed and scalar not in state:
+    for scalar in settings.scalars:
+        if scalar not in state:
             state[scalar] = torch.zeros((), dtype=dtype, device=param.device)
     if "center" not in state and settings.centered:
         state["center"] = param.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
@@ -62,7 +57,7 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
 
 def refresh(state: State, param: Tensor, settings: Settings, limits: Any) -> State:
     """Return the state for a step from weights that may have changed since the last."""
-    state = conform(state, param)
+    state = conform(state, param, settings.scalars)
     if settings.lr and not has_center(state):
         state.pop("center", None)
     if settings.lr and "residual" in state:

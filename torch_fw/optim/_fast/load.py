@@ -1,4 +1,4 @@
-"""The second and the last stage of a step: from parameters to plain tensors, and back.
+"""From a bucket's parameters to plain tensors, and back.
 
 Memory layout, half precision, sparse gradients, centring and DTensors all end here.
 """
@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
 from .._ranks.layout import Ranks, local
+from .._step.weights import round_weights
 from .buckets import Bucket, Stack
-from .scratch import Scratch
 
 _BLOCK = 2**16  # a CPU rounds this many entries at a time, so that the temporaries stay in its cache
 
@@ -28,28 +28,25 @@ class Tensors(NamedTuple):
     v: list[Tensor]
 
 
-def load(bucket: Bucket, scratch: Scratch) -> Tensors:
+def load(bucket: Bucket) -> Tensors:
     """Return the weights, the gradients and the running averages."""
-    return with_gradients(load_weights(bucket, scratch), bucket, scratch)
+    return with_gradients(load_weights(bucket), bucket)
 
 
-def with_gradients(tensors: Tensors, bucket: Bucket, scratch: Scratch) -> Tensors:
+def with_gradients(tensors: Tensors, bucket: Bucket) -> Tensors:
     averaging = bucket.settings.averaging
     m, v = (buffers(bucket, name) if name else [] for name in (averaging.average, averaging.squares))
-    return tensors._replace(g=_gradients(bucket, scratch), m=m, v=v)
+    return tensors._replace(g=_gradients(bucket), m=m, v=v)
 
 
-def load_weights(bucket: Bucket, scratch: Scratch) -> Tensors:
-    scratch.keeps &= not bucket.settings.joint
-    x = stored = stack_up(bucket, [local(param) for param in bucket.params], scratch)
+def load_weights(bucket: Bucket) -> Tensors:
+    x = stored = stack_up(bucket, [local(param) for param in bucket.params])
     centers: list[Any] = [None] * len(x)
     if bucket.settings.centered:
-        centers = stack_up(bucket, buffers(bucket, "center"), scratch)
-        x = [torch.sub(a, b, out=scratch.take_like(a)) for a, b in zip(x, centers, strict=True)]
+        centers = stack_up(bucket, buffers(bucket, "center"))
+        x = list(torch._foreach_sub(x, centers))
     if rounds(bucket) and bucket.settings.carries:
-        residuals = stack_up(bucket, buffers(bucket, "residual"), scratch)
-        outs = map(scratch.take_like, x) if x is stored else x
-        x = [torch.add(a, b, out=out) for a, b, out in zip(x, residuals, outs, strict=True)]
+        x = list(torch._foreach_add(x, stack_up(bucket, buffers(bucket, "residual"))))
     return Tensors(x, centers, stored, [], [], [])
 
 
@@ -83,7 +80,7 @@ def _store_rounded(stack: Stack, x: Tensor, center: Any, targets: list[list[Tens
             copy(each, stack.members(values))
 
 
-def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch) -> list[Tensor]:
+def stack_up(bucket: Bucket, tensors: list[Tensor]) -> list[Tensor]:
     """Arrange one tensor for each parameter into the bucket's stacks, as views where that is possible."""
     stacks, start = [], 0
     slots: list[Tensor] = []
@@ -95,17 +92,17 @@ def stack_up(bucket: Bucket, tensors: list[Tensor], scratch: Scratch) -> list[Te
                 members[0].detach().view(stack.pack.shape) if stack.pack else members[0].detach()[None]
             )
         else:
-            stacks.append(room_for(stack, members[0], scratch))
+            stacks.append(room_for(stack, members[0]))
             slots += stack.members(stacks[-1])
             copied += members
     copy(slots, copied)
     return stacks
 
 
-def room_for(stack: Stack, first: Tensor, scratch: Scratch) -> Tensor:
+def room_for(stack: Stack, first: Tensor) -> Tensor:
     """Return a tensor for the stack, whose `members` are still to be filled."""
     shape = stack.pack.shape if stack.pack else (len(stack.params), *first.shape)
-    room = scratch.take(shape, working_dtype(first.dtype), first.device)
+    room = torch.empty(shape, dtype=working_dtype(first.dtype), device=first.device)
     return stack.pack.pad(room) if stack.pack else room
 
 
@@ -145,32 +142,17 @@ def dense_gradient(param: Tensor) -> Tensor:
     return grad if grad.layout == torch.strided else grad.to_dense()
 
 
-def _gradients(bucket: Bucket, scratch: Scratch) -> list[Tensor]:
+def _gradients(bucket: Bucket) -> list[Tensor]:
     settings, dtype = bucket.settings, working_dtype(bucket.params[0].dtype)
     given = [dense_gradient(param) for param in bucket.params]
     written = settings.maximize or settings.penalty
     odd = [at for at, grad in enumerate(given) if written or grad.dtype != dtype or not grad.is_contiguous()]
     own = list(given)
     for at in odd:
-        own[at] = scratch.take(given[at].shape, dtype, given[at].device)
+        own[at] = torch.empty(given[at].shape, dtype=dtype, device=given[at].device)
     copy([own[at] for at in odd], [given[at] for at in odd])
     if settings.maximize:
         torch._foreach_neg_(own)
     if settings.penalty:
         torch._foreach_add_(own, [local(param) for param in bucket.params], alpha=settings.penalty)
     return own
-
-
-def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:
-    """Return the weights in `dtype`, and what that rounding lost."""
-
-    def seen(weights: Tensor) -> Tensor:
-        return weights.to(x.dtype) if center is None else weights - center
-
-    weights = (x if center is None else x + center).to(dtype)
-    if limits and limits[0] < limits[1]:
-        # The nearest value may lie just outside a box; its neighbour does not.
-        offset = seen(weights)
-        inwards = offset.clamp(*limits).sub_(offset).sign_().to(dtype)
-        weights = weights.nextafter(weights.add(inwards, alpha=torch.finfo(dtype).max))
-    return weights, x - seen(weights)

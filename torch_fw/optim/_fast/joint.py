@@ -107,9 +107,9 @@ class _Part(LpBall):
     def project_stack(self, x: Tensor) -> Tensor:
         if self.p > 1:
             return self.repair_stack(x) if self.p == 2 else x.clamp(-self.radius, self.radius)
-        return self.project_in_metric(x, 1)
+        return self.project_in_metric_stack(x, 1)
 
-    def project_in_metric(self, x: Tensor, h: Any) -> Tensor:
+    def project_in_metric_stack(self, x: Tensor, h: Any) -> Tensor:
         level, used = self._threshold
         return _shrunk(x, h, level).copysign_(x).div_((used / self.radius).clamp(min=1))
 

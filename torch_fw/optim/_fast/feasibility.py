@@ -1,13 +1,21 @@
 """Getting weights into their set, and keeping rounding from carrying them out."""
 
 import zlib
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...constraints.numerics import show_non_finite
 from ...constraints.stacked import Slack, StackedSet
+from .._ranks.layout import has_values
+from .._step.settings import Task
+from .._step.weights import DRIFT, mended
+from ..choices import choices
 from .buckets import Bucket, Stack
+from .load import load_weights
+from .plan import plan
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.
 _MOVES_BETWEEN_TRIMS = 128
@@ -21,14 +29,22 @@ def outside(bucket: Bucket, x: list[Tensor], stored: list[Tensor], dtype: torch.
     return [param for param, mark in zip(bucket.params, marks, strict=True) if mark]
 
 
+def find_outside(task: Task, process_group: Any) -> tuple[set[int], set[int]]:
+    """Return the ids of the parameters outside, and of those that their own rounding does not excuse."""
+    near: set[int] = set()
+    far: set[int] = set()
+    if task.settings.lr and task.constraint is not None and task.constraint.supports("contains"):
+        for bucket in plan([task.select({id(p) for p in task.params if has_values(p)})], process_group):
+            x, _, stored, *_ = load_weights(bucket)
+            if found := outside(bucket, x, x, x[0].dtype):
+                near.update(map(id, found if task.settings.carries else ()))
+                far.update(map(id, outside(bucket, x, stored, bucket.dtype)))
+    return near | far, far
+
+
 def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
     """Repair the weights that lie outside by more than `share` of the tolerance."""
-
-    def mended(constraint: StackedSet, x: Tensor) -> Tensor:
-        slack = Slack.of(x)
-        return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
-
-    torch._foreach_copy_(x, bucket.on_whole(mended, x))
+    torch._foreach_copy_(x, bucket.on_whole(partial(mended, share=share), x))
 
 
 def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
@@ -60,18 +76,18 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
     A tiny move adds the vertex's share but is too small to shrink the other entries, so errors add up.
     """
     constraint, period = bucket.constraint, max(1, _MOVES_BETWEEN_TRIMS // bucket.settings.max_inner_steps)
-    if constraint.limits:
-        return  # its inner loop clamps
-    if constraint.entrywise:
-        return project(bucket, x)
+    if constraint.entrywise:  # rounding can overshoot by a unit in the last place
+        if bucket.settings.method != "projection":
+            project(bucket, x)
+        return
 
     def is_due(stack: Stack) -> bool:
-        if stack.constraint.quick_test and bucket.settings.method != "projection":
+        if choices(stack.constraint).tested and bucket.settings.method != "projection":
             return True
         # Measuring a matrix is costly, so the shapes take turns.
-        turn = zlib.crc32(repr(stack.params[0].shape).encode()) if stack.constraint.costly else 0
+        turn = zlib.crc32(repr(stack.params[0].shape).encode()) if choices(stack.constraint).costly else 0
         return (bucket.step + turn) % period == 0
 
     due = [index for index, stack in enumerate(bucket.stacks) if is_due(stack)]
     if due and constraint.supports("repair"):
-        mend(bucket.part(due), [x[index] for index in due], share=1 / 8)
+        mend(bucket.part(due), [x[index] for index in due], DRIFT)

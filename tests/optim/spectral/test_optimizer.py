@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fw as fw
 from tests.optim.helpers import assert_identical, gradient, parameter, parameters_of, run, through_a_file
 from torch_fw.constraints.adapter import as_stacked
+from torch_fw.optim._spectral.oracle import balanced_lmo
 
 pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -68,9 +69,7 @@ def test_a_step_follows_the_formula_in_every_role():
             trust = min(2, 3 * mean.norm() / (square / (1 - 0.999**t)).sqrt())
             lr = 0.03 * optimizer.state[param]["pace"] * trust
             eta = lr * unit.diameter(x.shape) / constraint.diameter(x.shape)
-            x = (1 - eta) * (1 - 0.03 * 0.2) * x + lr * unit.balanced_lmo_stack((0.2 * g + 0.8 * mean)[None])[
-                0
-            ]
+            x = (1 - eta) * (1 - 0.03 * 0.2) * x + lr * balanced_lmo(unit, (0.2 * g + 0.8 * mean)[None])[0]
         torch.testing.assert_close(param.detach(), x)
 
 
@@ -231,7 +230,7 @@ def test_equal_shapes_share_their_products_and_nothing_is_factorised_or_read(mon
     for layers in (2, 6):
         optimizer = fw.SpectralFW(transformer(layers))
         run(optimizer, 1)
-        monkeypatch.setattr("torch_fw.optim._step.feasibility._MOVES_BETWEEN_TRIMS", 2)
+        monkeypatch.setattr("torch_fw.optim._fast.feasibility._MOVES_BETWEEN_TRIMS", 2)
         with Operators() as seen:
             for _ in range(2):  # one of them also measures the weights
                 optimizer.step()
@@ -240,22 +239,6 @@ def test_equal_shapes_share_their_products_and_nothing_is_factorised_or_read(mon
         ]
         counts.append(sum("mm" in name for name in seen.names))
     assert counts[0] == counts[1] > 0
-
-
-def test_unlike_sets_step_together_as_they_would_apart(monkeypatch):
-    def trained():
-        torch.manual_seed(0)
-        depthwise = [nn.Conv2d(n, n, 3, groups=n, bias=False) for n in (4, 6)]
-        model = nn.Sequential(nn.Embedding(9, 4), *depthwise, nn.Linear(6, 9), nn.Linear(9, 2))
-        ends = run(optimizer := fw.SpectralFW(model), 4)
-        return ends, [row.gap for row in fw.report(optimizer)], len(optimizer._memory.records)
-
-    monkeypatch.setattr("torch_fw.optim._step.feasibility._MOVES_BETWEEN_TRIMS", 2)
-    *together, buckets = trained()
-    monkeypatch.setattr("torch_fw.optim._step.plan._mixes", lambda task: False)
-    *apart, more = trained()
-    torch.testing.assert_close(together, apart)
-    assert 2 * buckets <= more
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

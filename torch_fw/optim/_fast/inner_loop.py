@@ -11,73 +11,54 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import rows
-from .buckets import Bucket, Stack
-from .idle import freezes, keep_where_nonzero, supports
-from .scratch import SMALL, Scratch
+from .._step.idle import freezes, is_masked, keep_where_nonzero
+from .buckets import SMALL, Bucket, Stack
+from .load import Tensors
 
 
-def dot(a: Tensor, b: Tensor, out: Any = None) -> Tensor:
-    """Return the inner product of each pair of rows. `out` gives room for the products if they need it."""
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product of each pair of rows."""
     if a.shape[0] == 1 and a.shape[1] >= SMALL:
         return torch.dot(a[0], b[0])[None]
-    return torch.mul(a, b, out=out and out("product")).sum(1)
+    return (a * b).sum(1)
 
 
 class Iterate:
     """The point y of one stack, and the subproblem's gradient r there."""
 
-    #: Whether the loop is to put lmo(r) into `vertex`.
-    asks_oracle = True
-
     def __init__(self, problem: Subproblem, stack: Stack, x: Tensor, m: Tensor, h: Tensor | None) -> None:
-        self.problem, self.stack, settings = problem, stack, problem.bucket.settings
+        self.stack, self.inverse_lr, settings = stack, problem.inverse_lr, problem.bucket.settings
         self.y, self.r, self.h = rows(x), rows(m), None if h is None else rows(h)
-        self.vertex, self.freezes = self.y, freezes(stack.constraint, settings)
+        self.freezes = freezes(stack.constraint, settings)
         self.curved = settings.method in ("frank_wolfe", "gradient")  # no other rule reads the curvature
-        self._buffers: dict[str, Tensor] = {}
 
-    def buffer(self, name: str) -> Tensor:
-        if name not in self._buffers:
-            self._buffers[name] = self.problem.scratch.take_like(self.y)
-        return self._buffers[name]
-
-    def offset(self) -> Tensor:
-        """Return y − s for s = lmo(r)."""
-        return torch.sub(self.y, self.vertex, out=self.buffer("d"))
-
-    def sums(self) -> list[Tensor]:
+    def sums(self, vertex: Tensor) -> list[Tensor]:
         """Return this rank's share of each parameter's gap, and of its curvature if that is read."""
-        self.d = self.hd = self.offset()
-        if self.freezes:  # where r is 0 every value is as good, so the vertex takes y's own
+        self.d = self.y - rows(vertex)
+        if self.freezes:
             keep_where_nonzero(self.d, self.r, out=self.d)
-        if self.h is not None:
-            self.hd = torch.mul(self.h, self.d, out=self.buffer("hd"))
+        self.hd = self.d if self.h is None else self.h * self.d
         pairs = [(self.r, self.d), (self.d, self.hd)][: 1 + self.curved]
-        return self.stack.fold(*(dot(a, b, self.buffer) for a, b in pairs))
+        return self.stack.fold(*(dot(a, b) for a, b in pairs))
 
     def move(self, step: Tensor, last: bool) -> None:
         """Do y += step·(s − y), and keep r = m + H(y − x)/lr unless this is the last step."""
         if not last:
-            self.r = torch.addcmul(
-                self.r, step, self.hd, value=-self.problem.inverse_lr, out=self.buffer("r")
-            )
+            self.r = torch.addcmul(self.r, step, self.hd, value=-self.inverse_lr)
         self.y.addcmul_(self.d, step, value=-1)
-
-    def finish(self) -> None:
-        """Leave y in the subproblem's x."""
+        del self.d, self.hd
 
 
 class InnerLoop:
     """Starts at y = x. Each step is `aim` and `move`, with a number for each parameter."""
 
-    #: Whether it sees to it that entries without a gradient do not grow.
-    holds_idle = False
-
     def __init__(self, problem: Subproblem) -> None:
         self.problem, self.bucket, self.oracle_calls = problem, problem.bucket, 0
         given = zip(self.bucket.stacks, problem.x, problem.m, problem.h, strict=True)
-        self.iterates = [problem.iterate(problem, *each) for each in given]
-        self.supports = supports(self.bucket, problem.m)
+        self.iterates = [Iterate(problem, *each) for each in given]
+        self.supports = []
+        if self.bucket.settings.max_inner_steps > 1 and is_masked(self.bucket.constraint):
+            self.supports = self.bucket.on_whole(lambda constraint, m: constraint.support_stack(m), problem.m)
         self.going = list(range(len(self.iterates)))
         self._sums: dict[int, list[Tensor]] = {}
         self._zero = problem.x[0].new_zeros(())
@@ -90,20 +71,14 @@ class InnerLoop:
         return self.gap, sums[-1]
 
     def totals(self) -> Sequence[Tensor]:
-        if self.iterates[0].asks_oracle:
-            self._ask_oracle()
-        self._sums.update((index, self.iterates[index].sums()) for index in self.going)
-        columns = zip(*self._sums.values(), strict=True)
-        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
-
-    def _ask_oracle(self) -> None:
         directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in self.going]
         if self.supports:
             directions = [r * self.supports[index] for index, r in zip(self.going, directions, strict=True)]
-        oracle = "balanced_lmo_stack" if self.bucket.settings.method == "paced" else "lmo_stack"
-        vertices = self.bucket.part(self.going).on_whole(lambda each, r: getattr(each, oracle)(r), directions)
+        vertices = self.bucket.part(self.going).on_whole(self.problem.oracle, directions)
         for index, vertex in zip(self.going, vertices, strict=True):
-            self.iterates[index].vertex = rows(vertex)
+            self._sums[index] = self.iterates[index].sums(vertex)
+        columns = zip(*self._sums.values(), strict=True)
+        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
 
     def move(self, step: Tensor, active: Tensor, last: bool) -> None:
         """Do y += min(1, step)·(s − y) for the active parameters."""
@@ -125,8 +100,7 @@ class InnerLoop:
         return not self.going
 
     def finish(self) -> None:
-        for iterate in self.iterates:
-            iterate.finish()
+        """Leave y in the subproblem's x."""
 
 
 @dataclass
@@ -137,18 +111,13 @@ class Subproblem:
     """
 
     bucket: Bucket
-    x: list[Tensor]
-    m: list[Tensor]  # `correction` times the bias-corrected average
+    tensors: Tensors
+    m: list[Tensor]  # `bias` times the bias-corrected average
     h: Sequence[Tensor | None]  # the diagonal of H, or None for the identity
-    scratch: Scratch
-    loop: type[InnerLoop] = InnerLoop
-    iterate: Callable[..., Iterate] = Iterate
-    multiples: Tensor | None = None  # of the step size, for each parameter
+    oracle: Callable[[Any, Tensor], Tensor] = lambda constraint, r: constraint.lmo_stack(r)
 
     def __post_init__(self) -> None:
-        self.correction, root = self.bucket.settings.averaging.corrections(self.bucket.step)
-        self.lr = self.bucket.settings.lr * root / self.correction
+        self.x = self.tensors.x
+        self.bias, root = self.bucket.settings.averaging.biases(self.bucket.step)
+        self.lr = self.bucket.settings.lr * root / self.bias
         self.inverse_lr = 1 / max(self.lr, torch.finfo(self.x[0].dtype).tiny)
-
-    def start(self) -> InnerLoop:
-        return self.loop(self)

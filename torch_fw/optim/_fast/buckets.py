@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...constraints import L2Ball
+from ...constraints.adapter import acts_as
 from ...constraints.numerics import divide, lp_norm, peak, rows, spread, widest_dtype
 from .._ranks.layout import Ranks
 from .._ranks.owners import Call, on_whole
+from .._step.settings import Settings, State
 from .joint import Joint
 from .packing import Pack
-from .settings import Settings, State
+
+#: Tensors below this size are cheaper to copy together than to handle one by one.
+SMALL = 2**15
 
 
 class Stack(NamedTuple):
@@ -51,6 +56,7 @@ class Bucket:
     ranks: Ranks | Joint | None
     step: int  # the number of this step, from 1
     stacks: list[Stack]
+    memo: dict[str, Tensor] = field(default_factory=dict)  # lasts as long as the plan
 
     def __post_init__(self) -> None:
         self.constraint = self.stacks[0].constraint  # the others are of its kind
@@ -58,13 +64,13 @@ class Bucket:
         self.states = [state for stack in self.stacks for state in stack.states]
         self.dtype = (self.settings.joint or self.params[0]).dtype
 
-    def held(self) -> list["Bucket"]:
-        """Return the parts that the stepping optimizer holds. A joint rule may span groups and optimizers."""
-        if not (held := self.settings.joint and self.settings.joint.held):
+    def stepped(self) -> list["Bucket"]:
+        """Return the parts that this optimizer steps. A joint rule may span groups and optimizers."""
+        if not (stepped := self.settings.joint and self.settings.joint.stepped):
             return [self]
         ways: dict[tuple[bool, float], list[Stack]] = {}
-        for stack in (stack for stack in self.stacks if id(stack.params[0]) in held):
-            ways.setdefault(held[id(stack.params[0])], []).append(stack)
+        for stack in (stack for stack in self.stacks if id(stack.params[0]) in stepped):
+            ways.setdefault(stepped[id(stack.params[0])], []).append(stack)
         return [
             replace(self, stacks=stacks, settings=self.settings._replace(maximize=maximize, penalty=penalty))
             for (maximize, penalty), stacks in ways.items()
@@ -86,6 +92,18 @@ class Bucket:
         folded = [stack.fold(each)[0] for stack, each in zip(self.stacks, by_slice, strict=True)]
         return self.total([torch.cat(folded) if folded[1:] else folded[0]])[0]
 
+    def diameters(self, like: Tensor) -> Tensor:
+        if "diameters" not in self.memo:
+            size = torch.Size([sum(map(Tensor.numel, self.params))])
+            self.memo["diameters"] = like.new_tensor(
+                [
+                    stack.constraint.diameter(size if self.settings.joint else param.shape)
+                    for stack in self.stacks
+                    for param in stack.params
+                ]
+            )
+        return self.memo["diameters"]
+
     def norms(self, xs: list[Tensor]) -> Tensor:
         """Return the ℓ2 norm of each whole parameter."""
         norms = [lp_norm(rows(x), 2) for x in xs]
@@ -97,7 +115,7 @@ class Bucket:
     @property
     def _by_norms(self) -> bool:
         """Whether shards need not travel, because a set that only rescales treats a norm as its tensor."""
-        return self.ranks is not None and self.constraint.vertex_form == "sphere"
+        return self.ranks is not None and acts_as(self.constraint, L2Ball)
 
     def on_whole(self, function: Callable[..., Tensor], *tensors: Any) -> list[Tensor]:
         """Return `function(set, *tensors)` for each stack, as if it were whole. It must keep the shape."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,10 +15,9 @@ from torch import Tensor
 
 from ...constraints import Constraint, SpectralBall
 from ...constraints.numerics import divide, lp_norm, matrices, rows, spread
-from .._step.buckets import Bucket
-from .._step.load import Tensors
 from .sets import MATRIX_STEP
 
+SCALARS = ("pace", "heed", "grad_square")
 MEMORY, _MOST_TRUST = 0.999, 2.0
 _OF_NOISE = 1.3  # fresh models have 1.0, and pretrained ones over 1.6
 
@@ -65,15 +65,14 @@ def share_of_noise(beta: float) -> float:
     return (1 - beta) / (1 + beta)
 
 
-def multiples(bucket: Bucket, tensors: Tensors) -> Tensor:
-    """Return pace times trust. Trust is 1 for gradients of pure noise, and more where they agree."""
-    norms = torch.stack(torch._foreach_norm([*tensors.g, *(tensors.m or tensors.g)]))
-    now, average = bucket.total([norms.square_()])[0].chunk(2)
-    kept = [state[name] for name in ("pace", "heed", "grad_square") for state in bucket.states]
-    pace, heed, square = torch.stack(kept).chunk(3)
+def multiple(now: Tensor, average: Tensor, kept: Sequence[Tensor], beta: float, step: int) -> Tensor:
+    """Return pace times trust. Trust is 1 for gradients of pure noise, and more where they agree.
+
+    `now` and `average` are the squared norms of the gradient and of its running average. `kept` has the
+    state's `SCALARS`, of which the last is updated.
+    """
+    pace, heed, square = kept
     square.lerp_(now.nan_to_num_(0.0, 0.0), 1 - MEMORY)
-    torch._foreach_copy_(kept[-len(pace) :], square.unbind())
-    beta, step = bucket.settings.averaging.beta, bucket.step
     scale = (1 - MEMORY**step) / (1 - beta**step) ** 2 / share_of_noise(beta)
     trust = average.div_(square).mul_(scale).sqrt_().nan_to_num_(1.0, 1.0)
     of_noise = math.sqrt((1 + beta**step) / (1 - beta**step))  # above 1 while the average has few terms

@@ -9,7 +9,7 @@ from torch.nn.utils import parametrizations, prune
 
 import torch_fw as fw
 from torch_fw.constraints.text import to_text
-from torch_fw.optim._roles.sets import assign, assign_model
+from torch_fw.optim._spectral.sets import assign, assign_model
 
 ROLES = ("matrix", "embedding", "head", "vector")
 

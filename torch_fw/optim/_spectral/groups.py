@@ -14,9 +14,14 @@ import torch
 from torch import Tensor
 
 from ...constraints import Constraint, parse_constraint
-from .._step.check import has_values
-from ..options import Group, constraint_of, flattened_by_deepspeed, own_key
+from .._ranks.layout import has_values
+from ..options import Group, constraint_of, flattened_by_deepspeed
 from .sets import VECTOR_UNIT, WIDTHS
+
+
+def own_key(group: Group, name: str) -> str:
+    """Return the key of `unit` or `chosen`. They make way for a user's keys."""
+    return f"fw_{name}" if "fw_unit" in group else name
 
 
 def is_split(group: Group) -> bool:

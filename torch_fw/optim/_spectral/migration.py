@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import parse_constraint
-from ..constraints.adapter import as_stacked
-from ._ranks.layout import whole
-from ._roles.groups import chosen_width, is_split, unit_of
-from ._roles.paces import MEMORY, share_of_noise
-from ._step.settings import State, step_count
-from .options import FORMAT, Group, own_key
+from ...constraints import parse_constraint
+from ...constraints.adapter import as_stacked
+from .._ranks.layout import whole
+from .._step.settings import State, step_count
+from ..options import FORMAT, Group
+from .groups import chosen_width, is_split, own_key, unit_of
+from .oracle import balanced_lmo
+from .paces import MEMORY, share_of_noise
 
 _RATES = ("lr", "initial_lr", "max_lr", "min_lr")
 _LISTS = ("_last_lr", "lr_lambdas", "min_lrs", "max_lrs", "base_momentums", "max_momentums")
@@ -56,7 +57,8 @@ def _flattened(group: Group) -> Iterator[Group]:
     if isinstance(group[chosen], str):
         group[chosen] = _radius(parse_constraint(group[chosen])) / _radius(unit_of(group))
     group[unit], left = group[unit] and str(group[unit]), _by_name(group)
-    for part in notes["parts"] if isinstance(notes, dict) and left else ():
+    parts = notes["parts"] if isinstance(notes, dict) and left else []
+    for part in parts:
         if part["frozen"] or (group["constraint"] != "<live>" and chosen_width(group)):
             own = group | part["options"] | {key: group[key] * part["lr"] for key in _RATES if key in group}
             own[unit] = own[unit] and str(own[unit])
@@ -142,7 +144,7 @@ def carry_pace(state: State, group: Group, param: Tensor) -> None:
     if not state.get("pace"):
         beta, constraint = group["momentum"], as_stacked(parse_constraint(group["constraint"]))
         m = whole(state.get("momentum_buffer", param.grad)).to_dense().float().contiguous()[None]
-        plain, balanced = constraint.lmo_stack(m).norm(), constraint.balanced_lmo_stack(m).norm()
+        plain, balanced = constraint.lmo_stack(m).norm(), balanced_lmo(constraint, m).norm()
         step = step_count(state)
         of_noise = share_of_noise(beta) * (1 - beta ** (2 * step)) / (1 - MEMORY**step)
         state.update(pace=(plain / balanced).nan_to_num_(1.0), grad_square=m.square().sum() / of_noise)

@@ -10,23 +10,28 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from ..constraints import Constraint, L2Ball, LinfBall, SpectralBall, parse_constraint
-from ..constraints.adapter import as_stacked
-from . import _migration
-from ._constrain import constrain
-from ._ranks.layout import local
-from ._roles import paces
-from ._roles.groups import chosen_width, is_split, unit_of, widen, width_of
-from ._roles.sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
-from ._rules import Rule, frozen_groups, listed, parameter_groups
-from ._state_dict import ParamGroup
-from ._step.buckets import Bucket
-from ._step.check import has_values
-from ._step.load import Tensors, stack_up
-from ._step.plan import plan
-from ._step.settings import Averaging, Settings, Task, step_count
-from ._stochastic import FrankWolfeStep
-from .options import Group, constraint_of, own_key, parameter_name
+from ...constraints import Constraint, L2Ball, LinfBall, SpectralBall, parse_constraint
+from ...constraints.adapter import as_stacked
+from ...constraints.numerics import working_dtype
+from .._base import FrankWolfeOptimizer
+from .._constrain import constrain
+from .._fast.inner_loop import Subproblem
+from .._fast.load import stack_up
+from .._fast.move import step_to_vertex
+from .._fast.plan import plan
+from .._keywords import check_keywords
+from .._ranks.layout import has_values, local, whole
+from .._rules import Rule, frozen_groups, listed, parameter_groups
+from .._state_dict import ParamGroup
+from .._step import idle
+from .._step.formulas import average
+from .._step.settings import Averaging, Settings, State, Task, step_count
+from .._step.whole import Record
+from ..options import Group, constraint_of, parameter_name
+from . import migration, paces
+from .groups import chosen_width, is_split, own_key, unit_of, widen, width_of
+from .oracle import StepsOnly, balanced_lmo
+from .sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
@@ -34,7 +39,7 @@ _START = {"step": torch.zeros((), device="cpu")}
 Starting = list[tuple[Group, list[Tensor]]]
 
 
-class SpectralFW(FrankWolfeStep):
+class SpectralFW(FrankWolfeOptimizer):
     """Muon's step for matrices and its like for all else, each inside a set that suits the parameter's role.
 
     A step is x ← (1 − η)·x + η·lmo(m). Its length goes with lr and not with the radius: a matrix moves by a
@@ -59,8 +64,8 @@ class SpectralFW(FrankWolfeStep):
         ['matrix', 'vector', 'head']
     """
 
-    _optional: Any = ("pace",)
-    _steps_by_its_sets = True
+    _optional = frozenset(["pace", "capturable", "foreach"])
+    _needs_a_set = True
     _assigned: Mapping[Tensor, Assignment] = {}  # what the module tells, while the groups are being built
     _former_groups: Any = None  # for `fit_schedulers`, after loading other groups
 
@@ -77,7 +82,8 @@ class SpectralFW(FrankWolfeStep):
         weight_decay: float = 0.0,
         rules: Any = (),
         constraint: Constraint | str | None = None,
-        fused: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
         infeasible: str = "repair",
         centered: bool = False,
         process_group: Any = None,
@@ -97,10 +103,11 @@ class SpectralFW(FrankWolfeStep):
                 f"rules go by names, so SpectralFW needs the module, got {type(params).__name__}"
             )
         super().__init__(
-            params, process_group, torch_options, lr=lr, radius=radius, pace=pace, role=None,
-            momentum=momentum, nesterov=nesterov, maximize=maximize, weight_decay=weight_decay,
-            constraint=constraint, fused=fused, infeasible=infeasible, centered=centered,
+            params, lr, radius=radius, pace=pace, role=None, momentum=momentum, nesterov=nesterov,
+            maximize=maximize, weight_decay=weight_decay, constraint=constraint, foreach=foreach, fused=fused,
+            infeasible=infeasible, centered=centered, process_group=process_group,
         )  # fmt: skip
+        check_keywords(self, torch_options)
         self._assigned = {}
 
     def add_param_group(self, param_group: Group) -> None:
@@ -156,8 +163,8 @@ class SpectralFW(FrankWolfeStep):
 
     def _own_groups(self) -> list[Group]:
         if any(group["format"] == 1 for group in self.param_groups):  # from a pickle, or loaded by ZeRO
-            self.state.update(_migration.with_fallen_paces(self.param_groups, self.state))
-            hosts, groups = zip(*_migration.upgraded(self.param_groups), strict=True)
+            self.state.update(migration.with_fallen_paces(self.param_groups, self.state))
+            hosts, groups = zip(*migration.upgraded(self.param_groups), strict=True)
             if len(groups) != len(self.param_groups):
                 self._former_groups = {len(self.param_groups): hosts}
             self.param_groups = list(map(ParamGroup, groups))
@@ -174,13 +181,13 @@ class SpectralFW(FrankWolfeStep):
         """Give the weights that are now to take their first step a pace, and a set that holds them."""
         super()._prepare(new)
         if self._former_groups:
-            _migration.fit_schedulers(self, vars(self).pop("_former_groups"))
+            migration.fit_schedulers(self, vars(self).pop("_former_groups"))
         starting: Starting = []
         for group in (group for group in self._groups() if group["lr"]):
             starting.append((group, params := []))
             for param in (param for param in group["params"] if id(param) in new and has_values(param)):
                 if step_count(self.state.get(param) or _START):
-                    _migration.carry_pace(self.state[param], group, param)
+                    migration.carry_pace(self.state[param], group, param)
                 else:
                     params.append(param)
         self._set_paces(starting)
@@ -205,13 +212,13 @@ class SpectralFW(FrankWolfeStep):
         kind, norms = paces.kind_of([*peaks], [*from_one], has_table), self._measure(matrices, L2Ball(1))
         for group, param in ((group, param) for group, params in starting for param in params):
             pace = paces.pace_of(group["role"], kind, unit_of(group), param.shape, norms.get(param, math.nan))
-            self._first_paces[id(param)] = group.get("pace") or pace, paces.HEEDS[kind]
+            self._first_paces[param] = group.get("pace") or pace, paces.HEEDS[kind]
 
     def _measure(self, wanted: Starting, within: Any = None, function: Any = None) -> dict[Tensor, float]:
         """Return how much some parameters use of their group's set, or of another."""
         tasks = [
             Task(
-                self._settings(group),
+                self._quick_settings(group),
                 as_stacked(within or parse_constraint(group["constraint"])),
                 params,
                 [_START] * len(params),
@@ -220,29 +227,66 @@ class SpectralFW(FrankWolfeStep):
         ]
         found = dict[Tensor, float]()
         for bucket in plan(tasks, self.process_group):
-            with (scratch := self._memory.scratch):
-                x = stack_up(bucket, [local(param) for param in bucket.params], scratch)
-                sizes = bucket.measure(function or (lambda constraint, x: constraint.usage_stack(x)), x)
-                found.update(zip(bucket.params, sizes, strict=True))
+            x = stack_up(bucket, [local(param) for param in bucket.params])
+            sizes = bucket.measure(function or (lambda constraint, x: constraint.usage_stack(x)), x)
+            found.update(zip(bucket.params, sizes, strict=True))
         return found
 
-    def _settings(self, group: Group) -> Settings:
-        settings = Settings.of(group, Averaging.momentum(group["momentum"], group["nesterov"]), "paced")
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Move towards a vertex, by lr times the parameter's pace and trust."""
+        beta, stacked = group["momentum"], as_stacked(constraint)
+        m = average(state, "momentum_buffer", grad, beta)
+        squares = grad.square().sum(), state.get("momentum_buffer", grad).square().sum()
+        multiple = paces.multiple(*squares, [state[name] for name in paces.SCALARS], beta, state["step"])
+        if group["nesterov"]:
+            m = (1 - beta) * grad + beta * m
+        if stacked.entrywise:  # the average would go on driving a dead unit's bias down
+            m = m * (grad != 0)
+        if not m.any():
+            return x
+        s = idle.pin(balanced_lmo(stacked, m[None])[0], x, m, constraint)
+        eta = min(1, group["lr"] / self._width(group) * float(multiple))
+        return idle.restore(x + eta * (s - x), x, m, constraint)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
+        settings = Settings.of(group, Averaging.momentum(group["momentum"], group["nesterov"]), "fixed")
+        width = self._width(group)
+        return settings._replace(
+            lr=settings.lr / width,
+            weight_decay=settings.weight_decay * width,
+            scalars=paces.SCALARS,
+            own_move=_move,
+        )
+
+    def _width(self, group: Group) -> float:
         if (constraint := constraint_of(group)) is None:
             raise ValueError("SpectralFW leaves no parameter free, but a group's constraint was set to None")
         key, known = (group.get(own_key(group, "unit")), *map(id, group["params"][:1])), self._widths
         if known.get(key, (None,))[0] is not constraint:
             known[key] = constraint, width_of(group, constraint)
-        return settings._replace(lr=settings.lr / known[key][1])
+        return known[key][1]
 
-    def _multiples_for(self, bucket: Bucket, tensors: Tensors) -> Tensor:
-        for param, state in zip(bucket.params, bucket.states, strict=True) if bucket.step == 1 else ():
-            for name, value in zip(("pace", "heed"), self._first_paces.pop(id(param), (1, 0)), strict=True):
-                state[name].fill_(value)
-        return paces.multiples(bucket, tensors)
+    def _begin(self) -> None:
+        while self._first_paces:
+            param, (pace, heed) = self._first_paces.popitem()
+            if "pace" in (state := self.state.get(param, {})) and not step_count(state):
+                state["pace"].fill_(pace)
+                state["heed"].fill_(heed)
+
+    def _under_a_rule(self, group: Group, native: bool) -> Group:
+        steps = {} if native else {"constraint": StepsOnly(constraint_of(group))}
+        return steps | {own_key(group, "chosen"): None}
+
+    def _role_and_step(self, param: Tensor, group: Group, state: State) -> tuple[str | None, float | None]:
+        if not state.get("pace"):
+            return group["role"], None
+        length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
+        return group["role"], float(length / whole(param).to(working_dtype(param.dtype)).norm())
 
     @functools.cached_property
-    def _first_paces(self) -> dict[int, tuple[float, float]]:
+    def _first_paces(self) -> dict[Tensor, tuple[float, float]]:
         return {}
 
     @functools.cached_property
@@ -254,13 +298,29 @@ class SpectralFW(FrankWolfeStep):
         if not (state_dict.get("param_groups") and "state" in state_dict):
             return super().load_state_dict(state_dict)
         before = self.param_groups
-        self.param_groups, saved, sources = _migration.regrouped(before, state_dict)
+        self.param_groups, saved, sources = migration.regrouped(before, state_dict)
         try:
             super().load_state_dict(saved)
         except Exception:
             self.param_groups = before
             raise
         self._former_groups = sources
+
+
+def _move(problem: Subproblem) -> Record:
+    """Do `SpectralFW.update` for a bucket."""
+    bucket, g, m = problem.bucket, problem.tensors.g, problem.tensors.m
+    norms = torch.stack(torch._foreach_norm([*g, *(m or g)]))
+    now, mean = bucket.total([norms.square_()])[0].chunk(2)
+    entries = [state[name] for name in paces.SCALARS for state in bucket.states]
+    kept = torch.stack(entries).chunk(3)
+    multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step)
+    torch._foreach_copy_(entries[-len(now) :], kept[-1].unbind())
+    if bucket.constraint.entrywise:
+        pairs = zip(problem.m, stack_up(bucket, g), strict=True)
+        problem.m = [idle.keep_where_nonzero(each, of, out=torch.empty_like(each)) for each, of in pairs]
+    problem.oracle = balanced_lmo
+    return step_to_vertex(problem, multiples)
 
 
 def _give_role(group: Group, found: Assignment) -> None:

@@ -1,0 +1,120 @@
+"""The update rules for a whole bucket: from x, m and H to the new x. Nothing is read from the device."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints import L2Ball
+from ...constraints.adapter import acts_as
+from ...constraints.numerics import peak, rows
+from .._step import idle
+from .._step.weights import decayed
+from .._step.whole import Record
+from . import feasibility
+from .inner_loop import InnerLoop, Subproblem, dot
+from .plane import PlaneLoop
+
+
+def move(problem: Subproblem) -> list[Record]:
+    """Overwrite x with the new weights, which lie in their sets."""
+    bucket, x, settings = problem.bucket, problem.x, problem.bucket.settings
+    constraint = bucket.constraint
+    if bucket.repair:
+        feasibility.mend(bucket, x)
+    if settings.keep != 1 and (constraint is None or constraint.at_origin):
+        torch._foreach_mul_(x, settings.keep)
+    elif settings.keep != 1:
+        torch._foreach_copy_(x, bucket.on_whole(partial(decayed, keep=settings.keep), x))
+    if constraint is None:
+        _descend(problem)
+        return []
+    grows = not constraint.at_origin or (settings.max_inner_steps > 1 and _loop_for(problem) is InnerLoop)
+    start = [each.clone() for each in x] if grows and idle.is_restored(constraint) else []
+    record = (settings.own_move or _RULES.get(settings.method, step_to_vertex))(problem)
+    if start and constraint.at_origin:  # entry by entry, so no shard needs the others
+        torch._foreach_copy_(x, list(map(partial(idle.restored, constraint), x, start, problem.m)))
+    elif start:
+        torch._foreach_copy_(x, bucket.on_whole(idle.restored, x, start, problem.m))
+    feasibility.trim(bucket, x)
+    return [record] if record else []
+
+
+def _loop_for(problem: Subproblem) -> type[InnerLoop] | None:
+    if problem.bucket.settings.method != "frank_wolfe":
+        return None
+    return PlaneLoop if acts_as(problem.bucket.constraint, L2Ball) and problem.h[0] is None else InnerLoop
+
+
+def _slide(problem: Subproblem) -> Record:
+    """As `_dcfw.slide`, where a tensor that has stopped takes steps of 0."""
+    loop, cap = (_loop_for(problem) or InnerLoop)(problem), problem.bucket.settings.max_inner_steps
+    gap, curvature = loop.aim()
+    first, threshold = gap, _threshold(problem, gap)
+    moves = [gap > threshold]
+    for done in range(1, cap + 1):
+        loop.move(problem.lr * gap / curvature, moves[-1], last=done == cap)
+        if done == cap or loop.all_stopped(moves[-1], done):
+            break
+        gap, curvature = loop.aim()
+        moves.append(gap > threshold)  # one that has stopped finds the same gap again
+    loop.finish()
+    return Record(problem.bucket.params, first, problem.bias, moves, loop.oracle_calls)
+
+
+def _threshold(problem: Subproblem, gap: Tensor) -> Tensor:
+    inner_tol = problem.bucket.settings.inner_tol
+    if not isinstance(inner_tol, str):
+        return gap.clamp(min=0).mul_(inner_tol)
+    saved = [state["tolerance"] for state in problem.bucket.states]
+    epsilon, first = torch.stack(saved).to(gap), gap / problem.bias
+    epsilon = torch.where((first > 0) & ((epsilon == 0) | (first < epsilon)), 0.8 * first, epsilon)
+    torch._foreach_copy_(saved, epsilon.unbind())
+    return epsilon * (problem.bias / 2)
+
+
+def step_to_vertex(problem: Subproblem, multiples: Tensor | None = None) -> Record:
+    """As `StochasticFW.update`. A fixed step may have a multiple for each parameter."""
+    bucket, loop = problem.bucket, InnerLoop(problem)
+    lr, rescale = bucket.settings.lr, bucket.settings.method
+    size = bucket.sum([dot(rows(m), rows(m)) if rescale == "gradient" else peak(m) for m in problem.m])
+    gap, squared_distance = loop.aim()
+    if rescale == "gradient":
+        eta = (size / squared_distance).sqrt_().mul_(lr / problem.bias)
+    elif rescale == "diameter":
+        eta = lr / bucket.diameters(gap)
+    elif multiples is not None:
+        eta = multiples.mul_(min(lr, torch.finfo(gap.dtype).max))
+    else:
+        eta = torch.full_like(gap, min(lr, 1))
+    loop.move(eta, moves := size > 0, last=True)
+    return Record(bucket.params, gap, problem.bias, [moves], loop.oracle_calls)
+
+
+def _descend(problem: Subproblem) -> None:
+    """Solve the subproblem with no set: x ← x − lr·m/H."""
+    for x, m, h in zip(problem.x, problem.m, problem.h, strict=True):
+        if h is None:
+            x.add_(m, alpha=-problem.lr)
+        else:
+            x.addcdiv_(m, h, value=-problem.lr)
+
+
+def _descend_and_project(problem: Subproblem) -> None:
+    bucket, xs = problem.bucket, problem.x
+    before = [] if bucket.constraint.entrywise else [x.clone() for x in xs]
+    sizes = bucket.by_stack(bucket.sum([peak(m) for m in problem.m]))
+    _descend(problem)
+    if problem.h[0] is None or bucket.constraint.entrywise:
+        feasibility.project(bucket, xs)
+    else:
+        nearest = bucket.on_whole(lambda each, x, h: each.project_in_metric_stack(x, h), xs, problem.h)
+        torch._foreach_copy_(xs, nearest)
+    for stack, x, size, start in zip(bucket.stacks, xs, sizes, before, strict=False):
+        torch.where(stack.spread(size == 0, x), start, x, out=x)  # projecting a member would round it
+    for stack, x, size in zip(bucket.stacks, xs, sizes, strict=True):
+        x.add_(stack.spread(size * 0, x))  # projecting would hide an infinite gradient
+
+
+_RULES: dict[str | None, Any] = {"frank_wolfe": _slide, "projection": _descend_and_project}

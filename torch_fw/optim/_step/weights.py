@@ -1,0 +1,44 @@
+"""What every path does to weights around an update: decay, membership and rounding. Sets get stacks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints.stacked import Slack, StackedSet
+
+#: After a step, weights are repaired once they lie outside by this share of what `contains` allows.
+DRIFT = 1 / 8
+
+
+def decayed(constraint: StackedSet | None, x: Tensor, keep: float) -> Tensor:
+    """Shrink x towards the origin, or towards a member near it if the set might not hold it."""
+    if constraint is None or constraint.at_origin:
+        return x * keep
+    if constraint.entrywise:
+        return constraint.project_stack(x * keep)
+    zero = torch.zeros_like(x)
+    if constraint.supports("repair"):
+        return x.lerp(constraint.repair_stack(zero), 1 - keep)
+    return x.lerp((constraint.lmo_stack(zero + 1) + constraint.lmo_stack(zero - 1)) / 2, 1 - keep)
+
+
+def mended(constraint: StackedSet, x: Tensor, share: float = 1.0) -> Tensor:
+    """Repair the weights that lie outside by more than `share` of the tolerance."""
+    slack = Slack.of(x)
+    return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
+
+
+def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:
+    """Return the weights in `dtype`, and what that rounding lost."""
+
+    def seen(weights: Tensor) -> Tensor:
+        return weights.to(x.dtype) if center is None else weights - center
+
+    weights = (x if center is None else x + center).to(dtype)
+    if limits and limits[0] < limits[1]:
+        # The nearest value may lie just outside a box; its neighbour does not.
+        offset = seen(weights)
+        inwards = offset.clamp(*limits).sub_(offset).sign_().to(dtype)
+        weights = weights.nextafter(weights.add(inwards, alpha=torch.finfo(dtype).max))
+    return weights, x - seen(weights)

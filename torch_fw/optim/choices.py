@@ -1,0 +1,92 @@
+"""How the optimizers treat each set. The sets themselves state only their geometry."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .. import constraints as sets
+from ..constraints.adapter import as_stacked
+from ..constraints.stacked import StackedSet
+
+
+class Choices(NamedTuple):
+    #: `subproblem="auto"` projects although there is an oracle, since a few vertices would not get far.
+    projects: bool = False
+    #: One reduction tests membership, so every step does.
+    tested: bool = False
+    #: An oracle call costs enough for ranks that hold the same weights to divide them.
+    costly: bool = False
+    #: For a structure, how hard `constrain` pulls the hidden weights towards it.
+    pull: float = 0.0
+
+
+_TABLE: dict[type, Choices] = {
+    sets.LinfBall: Choices(),  # the published experiments run the inner loop on it
+    sets.Box: Choices(projects=True),
+    sets.Polytope: Choices(projects=True),
+    sets.L1Ball: Choices(projects=True, tested=True),
+    sets.Simplex: Choices(projects=True, tested=True),
+    sets.KSparsePolytope: Choices(projects=True, tested=True),
+    sets.L2Ball: Choices(tested=True),
+    sets.LpBall: Choices(tested=True),
+    sets.SpectralBall: Choices(costly=True),
+    sets.NuclearBall: Choices(costly=True),
+    sets.SchattenBall: Choices(costly=True),
+    sets.SpectralKSupportBall: Choices(costly=True),
+    sets.Spectrahedron: Choices(costly=True),
+    sets.PositiveSemidefinite: Choices(costly=True),
+    sets.Orthogonal: Choices(costly=True),
+    sets.Birkhoff: Choices(costly=True),
+    sets.LowRank: Choices(costly=True, pull=1.2),
+    sets.Sparse: Choices(pull=0.3),
+    sets.SparseIntegers: Choices(pull=0.3),
+    sets.Quantized: Choices(pull=0.08),  # held near a level, a weight could not cross to the next
+    sets.Integers: Choices(pull=0.08),
+}
+
+
+@functools.lru_cache(maxsize=1024)
+def _listed(kind: type) -> Choices | None:
+    return next((_TABLE[base] for base in kind.__mro__ if base in _TABLE), None)
+
+
+def choices(constraint: Any) -> Choices:
+    """Return a set's row of the table. A composite goes by its parts."""
+    constraint = getattr(constraint, "wrapped", constraint)
+    if isinstance(constraint, sets.LpBall) and constraint.p == 1:
+        return _TABLE[sets.L1Ball]
+    if listed := _listed(constraint.__class__):
+        return listed
+    if not isinstance(constraint, StackedSet):  # a user's, which may round as a grid does
+        is_structure = not constraint.convex and constraint.supports("project")
+        return _TABLE[sets.Quantized] if is_structure else Choices()
+    if not (parts := getattr(constraint, "sets", ())):
+        return Choices()
+    costly = any(choices(part).costly for part in parts)
+    bounded = [choices(part) for part in parts if part.supports("lmo") and not costly]
+    return Choices(
+        projects=any(each.projects for each in bounded),
+        tested=bool(bounded) and all(each.tested for each in bounded),
+        costly=costly,
+        pull=max(choices(part).pull for part in parts),
+    )
+
+
+def subproblem_for(constraint: sets.Constraint | None, chosen: str, metric: bool) -> str:
+    """Say what `"auto"` means, for a step in Euclid's metric or in a diagonal one."""
+    if chosen != "auto":
+        return chosen
+    if constraint is None:
+        return "frank_wolfe"
+    stacked, member = as_stacked(constraint), "project_in_metric" if metric else "project"
+    projects = choices(constraint).projects and stacked.supports(member)
+    return "projection" if projects or not stacked.supports("lmo") else "frank_wolfe"
+
+
+def oracle_cost(constraint: Any, shape: Sequence[int]) -> int:
+    """Estimate the work of one oracle call."""
+    if isinstance(constraint, sets.PerSlice):
+        rest = [size for dim, size in enumerate(shape) if dim != constraint.dim % len(shape)]
+        return shape[constraint.dim] * oracle_cost(constraint.set, rest)
+    return math.prod(shape) * (min(shape[0], math.prod(shape[1:])) if choices(constraint).costly else 1)
