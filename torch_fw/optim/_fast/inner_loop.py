@@ -1,0 +1,123 @@
+"""The arithmetic of Frank-Wolfe steps on a whole bucket, for any set with an oracle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints.numerics import rows
+from .._step.idle import freezes, is_masked, keep_where_nonzero
+from .buckets import SMALL, Bucket, Stack
+from .load import Tensors
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product of each pair of rows."""
+    if a.shape[0] == 1 and a.shape[1] >= SMALL:
+        return torch.dot(a[0], b[0])[None]
+    return (a * b).sum(1)
+
+
+class Iterate:
+    """The point y of one stack, and the subproblem's gradient r there."""
+
+    def __init__(self, problem: Subproblem, stack: Stack, x: Tensor, m: Tensor, h: Tensor | None) -> None:
+        self.stack, self.inverse_lr, settings = stack, problem.inverse_lr, problem.bucket.settings
+        self.y, self.r, self.h = rows(x), rows(m), None if h is None else rows(h)
+        self.freezes = freezes(stack.constraint, settings)
+        self.curved = settings.method in ("frank_wolfe", "gradient")  # no other rule reads the curvature
+
+    def sums(self, vertex: Tensor) -> list[Tensor]:
+        """Return this rank's share of each parameter's gap, and of its curvature if that is read."""
+        self.d = self.y - rows(vertex)
+        if self.freezes:
+            keep_where_nonzero(self.d, self.r, out=self.d)
+        self.hd = self.d if self.h is None else self.h * self.d
+        pairs = [(self.r, self.d), (self.d, self.hd)][: 1 + self.curved]
+        return self.stack.fold(*(dot(a, b) for a, b in pairs))
+
+    def move(self, step: Tensor, last: bool) -> None:
+        """Do y += step·(s − y), and keep r = m + H(y − x)/lr unless this is the last step."""
+        if not last:
+            self.r = torch.addcmul(self.r, step, self.hd, value=-self.inverse_lr)
+        self.y.addcmul_(self.d, step, value=-1)
+        del self.d, self.hd
+
+
+class InnerLoop:
+    """Starts at y = x. Each step is `aim` and `move`, with a number for each parameter."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem, self.bucket, self.oracle_calls = problem, problem.bucket, 0
+        given = zip(self.bucket.stacks, problem.x, problem.m, problem.h, strict=True)
+        self.iterates = [Iterate(problem, *each) for each in given]
+        self.supports = []
+        if self.bucket.settings.max_inner_steps > 1 and is_masked(self.bucket.constraint):
+            self.supports = self.bucket.on_whole(lambda constraint, m: constraint.support_stack(m), problem.m)
+        self.going = list(range(len(self.iterates)))
+        self._sums: dict[int, list[Tensor]] = {}
+        self._zero = problem.x[0].new_zeros(())
+
+    def aim(self) -> tuple[Tensor, Tensor]:
+        """Call the oracle, and return the gap ⟨r, y − s⟩ and the curvature ⟨s − y, H(s − y)⟩."""
+        self.oracle_calls += sum(len(self.bucket.stacks[index].params) for index in self.going)
+        sums = self.totals()
+        self.gap = sums[0]
+        return self.gap, sums[-1]
+
+    def totals(self) -> Sequence[Tensor]:
+        directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in self.going]
+        if self.supports:
+            directions = [r * self.supports[index] for index, r in zip(self.going, directions, strict=True)]
+        vertices = self.bucket.part(self.going).on_whole(self.problem.oracle, directions)
+        for index, vertex in zip(self.going, vertices, strict=True):
+            self._sums[index] = self.iterates[index].sums(vertex)
+        columns = zip(*self._sums.values(), strict=True)
+        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
+
+    def move(self, step: Tensor, active: Tensor, last: bool) -> None:
+        """Do y += min(1, step)·(s − y) for the active parameters."""
+        # Adding 0·gap turns a non-finite gradient into a NaN step, where the cap would have hidden it.
+        self.advance(torch.where(active, step.clamp_(max=1), self._zero).add_(self.gap, alpha=0), last)
+
+    def advance(self, step: Tensor, last: bool) -> None:
+        steps = self.bucket.by_stack(step)
+        for index in self.going:
+            iterate = self.iterates[index]
+            iterate.move(iterate.stack.spread(steps[index], iterate.y), last)
+
+    def all_stopped(self, active: Tensor, done: int) -> bool:
+        """Every so often under a large cap, read `active` once and leave the finished stacks alone."""
+        if not self.bucket.settings.reads_back or (done not in (4, 8) and done % 16):
+            return False
+        flags, stacks = iter(active.tolist()), enumerate(self.bucket.stacks)
+        self.going = [index for index, stack in stacks if any(list(islice(flags, len(stack.params))))]
+        return not self.going
+
+    def finish(self) -> None:
+        """Leave y in the subproblem's x."""
+
+
+@dataclass
+class Subproblem:
+    """Minimise ⟨m, y − x⟩ + ⟨y − x, H(y − x)⟩ / (2·lr) over y, for each parameter of a bucket.
+
+    The answer overwrites `x`. Bias correction costs no pass, because it is folded into `lr`.
+    """
+
+    bucket: Bucket
+    tensors: Tensors
+    m: list[Tensor]  # `bias` times the bias-corrected average
+    h: Sequence[Tensor | None]  # the diagonal of H, or None for the identity
+    oracle: Callable[[Any, Tensor], Tensor] = lambda constraint, r: constraint.lmo_stack(r)
+
+    def __post_init__(self) -> None:
+        self.x = self.tensors.x
+        self.bias, root = self.bucket.settings.averaging.biases(self.bucket.step)
+        self.lr = self.bucket.settings.lr * root / self.bias
+        self.inverse_lr = 1 / max(self.lr, torch.finfo(self.x[0].dtype).tiny)

@@ -1,0 +1,333 @@
+"""One optimizer for a whole network: stochastic Frank-Wolfe with a set for each role."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
+
+from ...constraints import Constraint, L2Ball, LinfBall, SpectralBall, parse_constraint
+from ...constraints.adapter import as_stacked
+from ...constraints.numerics import working_dtype
+from .._base import FrankWolfeOptimizer
+from .._constrain import constrain
+from .._fast.inner_loop import Subproblem
+from .._fast.load import stack_up
+from .._fast.move import step_to_vertex
+from .._fast.plan import plan
+from .._keywords import check_keywords
+from .._ranks.layout import has_values, local, whole
+from .._rules import Rule, frozen_groups, listed, parameter_groups
+from .._state_dict import ParamGroup
+from .._step import idle
+from .._step.formulas import average
+from .._step.settings import Averaging, Settings, State, Task, step_count
+from .._step.whole import Record
+from ..options import Group, constraint_of, parameter_name
+from . import migration, paces
+from .groups import chosen_width, is_split, own_key, unit_of, widen, width_of
+from .oracle import StepsOnly, balanced_lmo
+from .sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
+
+#: A set that we choose leaves the weights as they stand at least this much room.
+_HEADROOM = 1.25
+_START = {"step": torch.zeros((), device="cpu")}
+Starting = list[tuple[Group, list[Tensor]]]
+
+
+class SpectralFW(FrankWolfeOptimizer):
+    """Muon's step for matrices and its like for all else, each inside a set that suits the parameter's role.
+
+    A step is x ← (1 − η)·x + η·lmo(m). Its length goes with lr and not with the radius: a matrix moves by a
+    fixed share of its first size, and farther where its gradients agree. Each group is split into one for
+    every role and set. The other options are those of `StochasticFW`.
+
+    Args:
+        params: A module, whose layers give the roles. Or parameters, named parameters or groups, whose shapes
+            and names do. A group may name its own `role` or `constraint`.
+        lr: The learning rate.
+        radius: The spectral norm that a square matrix may reach; other shapes, embeddings and heads scale
+            with it. Weights shrink by about 3·lr/radius a step. None chooses one, wide enough for the weights
+            as they stand at their first step with lr > 0. Only a group of vectors alone gives them one.
+        pace: The multiple of its role's step that each parameter takes. None chooses it at the first step.
+        rules: With a module, `Rule`s that give some parameters a set or options of their own.
+        weight_decay: Decay on top of that which the radius brings.
+
+    Examples:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU(), torch.nn.Linear(8, 2))
+        >>> optimizer = fw.SpectralFW(model, lr=0.02)
+        >>> [group["role"] for group in optimizer.param_groups]
+        ['matrix', 'vector', 'head']
+    """
+
+    _optional = frozenset(["pace", "capturable", "foreach"])
+    _needs_a_set = True
+    _assigned: Mapping[Tensor, Assignment] = {}  # what the module tells, while the groups are being built
+    _former_groups: Any = None  # for `fit_schedulers`, after loading other groups
+
+    def __init__(
+        self,
+        params: nn.Module | ParamsT,
+        lr: float | Tensor = 0.02,
+        *,
+        radius: float | None = None,
+        pace: float | None = None,
+        momentum: float = 0.85,
+        nesterov: bool = True,
+        maximize: bool = False,
+        weight_decay: float = 0.0,
+        rules: Any = (),
+        constraint: Constraint | str | None = None,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        infeasible: str = "repair",
+        centered: bool = False,
+        process_group: Any = None,
+        **torch_options: Any,
+    ) -> None:
+        rules = listed(rules or ())
+        if isinstance(model := params, nn.Module):
+            self._assigned = assign_model(model)
+            params = [
+                each
+                for each in model.named_parameters()
+                if each[1].is_floating_point() or each[1].requires_grad
+            ]
+            params = [*parameter_groups(model, rules), *frozen_groups(model, rules)] if rules else params
+        elif rules:
+            raise ValueError(
+                f"rules go by names, so SpectralFW needs the module, got {type(params).__name__}"
+            )
+        super().__init__(
+            params, lr, radius=radius, pace=pace, role=None, momentum=momentum, nesterov=nesterov,
+            maximize=maximize, weight_decay=weight_decay, constraint=constraint, foreach=foreach, fused=fused,
+            infeasible=infeasible, centered=centered, process_group=process_group,
+        )  # fmt: skip
+        check_keywords(self, torch_options)
+        self._assigned = {}
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group for each set that this one needs, or raise `ValueError` and add none."""
+        if not isinstance(param_group, Mapping) or is_split(param_group):
+            return super().add_param_group(param_group)
+        count, given = len(self.param_groups), dict(param_group)
+        if given.keys() & {"unit", "chosen"}:
+            given["fw_unit"] = None
+        try:
+            if given.get("joint"):
+                return self._add_joint(given)
+            super().add_param_group(given)
+            for group in self._split(self.param_groups.pop(), "radius" in given):
+                super().add_param_group(group)
+        except ValueError:
+            del self.param_groups[count:]
+            raise
+
+    def _add_joint(self, group: Group) -> None:
+        """Each tensor steps as its role does, and `constrain` keeps them all in their one set."""
+        keys, count = ("constraint", "centered", "infeasible", "joint"), len(self.param_groups)
+        rule = Rule("*", **{key: group.pop(key, self.defaults.get(key)) for key in keys})
+        self.add_param_group(group | {"constraint": None, "centered": False})
+        added = list(enumerate(self.param_groups))[count:]
+        constrain(
+            self, {parameter_name(g, i, at): p for i, g in added for at, p in enumerate(g["params"])}, rule
+        )
+
+    def _split(self, group: Group, has_radius: bool) -> list[Group]:
+        names, alike = group.get("param_names") or [""] * len(group["params"]), dict[Any, Group]()
+        for name, param in zip(names, group["params"], strict=True):
+            known = self._assigned.get(param)
+            found = (
+                known if known and group["role"] in (None, known.role) else assign(name, param, group["role"])
+            )
+            # How a set of the user's compares with the role's depends on the shape.
+            key = found, id(param) if is_lazy(param) else group["constraint"] and param.shape
+            part = alike.setdefault(key, group | {"params": [], "param_names": []})
+            part["params"].append(param)
+            part["param_names"].append(name)
+        only_vectors = has_radius and all(found.role == "vector" for found, _ in alike)
+        alike = alike or {(assign("", torch.empty(1, device="meta"), group["role"]), None): group}
+        for index, ((found, _), part) in enumerate(alike.items()):
+            if "param_names" not in group:
+                part.pop("param_names", None)
+            if len(alike) > 1 and isinstance(group.get("name"), str):
+                part["name"] = f"{group['name']}/{index}"  # Lightning wants no two alike
+            if found.role == "vector" and not only_vectors:
+                part["radius"] = None  # what suits a matrix would crush a gain that starts at 1
+            _give_role(part, found)
+        return list(alike.values())
+
+    def _own_groups(self) -> list[Group]:
+        if any(group["format"] == 1 for group in self.param_groups):  # from a pickle, or loaded by ZeRO
+            self.state.update(migration.with_fallen_paces(self.param_groups, self.state))
+            hosts, groups = zip(*migration.upgraded(self.param_groups), strict=True)
+            if len(groups) != len(self.param_groups):
+                self._former_groups = {len(self.param_groups): hosts}
+            self.param_groups = list(map(ParamGroup, groups))
+        for group in self.param_groups:
+            if group[own_key(group, "unit")] is None and not is_lazy(group["params"][0]):
+                _give_role(
+                    group, assign((group.get("param_names") or [""])[0], group["params"][0], group["role"])
+                )
+            elif group["radius"] is not None and group[own_key(group, "unit")] and chosen_width(group):
+                widen(group, group["radius"] / MATRIX_STEP)  # a schedule may have changed it
+        return self.param_groups
+
+    def _prepare(self, new: set[int]) -> bool:
+        """Give the weights that are now to take their first step a pace, and a set that holds them."""
+        super()._prepare(new)
+        if self._former_groups:
+            migration.fit_schedulers(self, vars(self).pop("_former_groups"))
+        starting: Starting = []
+        for group in (group for group in self._groups() if group["lr"]):
+            starting.append((group, params := []))
+            for param in (param for param in group["params"] if id(param) in new and has_values(param)):
+                if step_count(self.state.get(param) or _START):
+                    migration.carry_pace(self.state[param], group, param)
+                else:
+                    params.append(param)
+        self._set_paces(starting)
+        free = [
+            (g, params)
+            for g, params in starting
+            if g["radius"] is None and chosen_width(g) and not g["centered"]
+        ]
+        usage = self._measure(free)
+        for group in self.param_groups:
+            sizes = [size for param in group["params"] if (size := usage.get(param, 0)) < math.inf]
+            if (most := _HEADROOM * max(sizes, default=0)) > 1:
+                widen(group, group[own_key(group, "chosen")] * 2 ** math.ceil(math.log2(most)))
+        return bool(usage)
+
+    def _set_paces(self, starting: Starting) -> None:
+        matrices = [(g, [p for p in params if p.ndim > 1]) for g, params in starting if g["role"] == "matrix"]
+        vectors = [(group, params) for group, params in starting if group["role"] == "vector"]
+        peaks = self._measure(matrices, SpectralBall(1), paces.peak_over_noise).values()
+        from_one = self._measure(vectors, LinfBall(1), lambda ball, x: ball.usage_stack(x - 1)).values()
+        has_table = any(group["role"] == "embedding" for group in self.param_groups)
+        kind, norms = paces.kind_of([*peaks], [*from_one], has_table), self._measure(matrices, L2Ball(1))
+        for group, param in ((group, param) for group, params in starting for param in params):
+            pace = paces.pace_of(group["role"], kind, unit_of(group), param.shape, norms.get(param, math.nan))
+            self._first_paces[param] = group.get("pace") or pace, paces.HEEDS[kind]
+
+    def _measure(self, wanted: Starting, within: Any = None, function: Any = None) -> dict[Tensor, float]:
+        """Return how much some parameters use of their group's set, or of another."""
+        tasks = [
+            Task(
+                self._quick_settings(group),
+                as_stacked(within or parse_constraint(group["constraint"])),
+                params,
+                [_START] * len(params),
+            )
+            for group, params in wanted
+        ]
+        found = dict[Tensor, float]()
+        for bucket in plan(tasks, self.process_group):
+            x = stack_up(bucket, [local(param) for param in bucket.params])
+            sizes = bucket.measure(function or (lambda constraint, x: constraint.usage_stack(x)), x)
+            found.update(zip(bucket.params, sizes, strict=True))
+        return found
+
+    def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
+        """Move towards a vertex, by lr times the parameter's pace and trust."""
+        beta, stacked = group["momentum"], as_stacked(constraint)
+        m = average(state, "momentum_buffer", grad, beta)
+        squares = grad.square().sum(), state.get("momentum_buffer", grad).square().sum()
+        multiple = paces.multiple(*squares, [state[name] for name in paces.SCALARS], beta, state["step"])
+        if group["nesterov"]:
+            m = (1 - beta) * grad + beta * m
+        if stacked.entrywise:  # the average would go on driving a dead unit's bias down
+            m = m * (grad != 0)
+        if not m.any():
+            return x
+        s = idle.pin(balanced_lmo(stacked, m[None])[0], x, m, constraint)
+        eta = min(1, group["lr"] / self._width(group) * float(multiple))
+        return idle.restore(x + eta * (s - x), x, m, constraint)
+
+    _quickened = update
+
+    def _quick_settings(self, group: Group) -> Settings:
+        settings = Settings.of(group, Averaging.momentum(group["momentum"], group["nesterov"]), "fixed")
+        width = self._width(group)
+        return settings._replace(
+            lr=settings.lr / width,
+            weight_decay=settings.weight_decay * width,
+            scalars=paces.SCALARS,
+            own_move=_move,
+        )
+
+    def _width(self, group: Group) -> float:
+        if (constraint := constraint_of(group)) is None:
+            raise ValueError("SpectralFW leaves no parameter free, but a group's constraint was set to None")
+        key, known = (group.get(own_key(group, "unit")), *map(id, group["params"][:1])), self._widths
+        if known.get(key, (None,))[0] is not constraint:
+            known[key] = constraint, width_of(group, constraint)
+        return known[key][1]
+
+    def _begin(self) -> None:
+        while self._first_paces:
+            param, (pace, heed) = self._first_paces.popitem()
+            if "pace" in (state := self.state.get(param, {})) and not step_count(state):
+                state["pace"].fill_(pace)
+                state["heed"].fill_(heed)
+
+    def _under_a_rule(self, group: Group, native: bool) -> Group:
+        steps = {} if native else {"constraint": StepsOnly(constraint_of(group))}
+        return steps | {own_key(group, "chosen"): None}
+
+    def _role_and_step(self, param: Tensor, group: Group, state: State) -> tuple[str | None, float | None]:
+        if not state.get("pace"):
+            return group["role"], None
+        length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
+        return group["role"], float(length / whole(param).to(working_dtype(param.dtype)).norm())
+
+    @functools.cached_property
+    def _first_paces(self) -> dict[Tensor, tuple[float, float]]:
+        return {}
+
+    @functools.cached_property
+    def _widths(self) -> dict[Any, tuple[Constraint, float]]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load state, options and sets. Where the saved groups differ, the parameters go by their names."""
+        if not (state_dict.get("param_groups") and "state" in state_dict):
+            return super().load_state_dict(state_dict)
+        before = self.param_groups
+        self.param_groups, saved, sources = migration.regrouped(before, state_dict)
+        try:
+            super().load_state_dict(saved)
+        except Exception:
+            self.param_groups = before
+            raise
+        self._former_groups = sources
+
+
+def _move(problem: Subproblem) -> Record:
+    """Do `SpectralFW.update` for a bucket."""
+    bucket, g, m = problem.bucket, problem.tensors.g, problem.tensors.m
+    norms = torch.stack(torch._foreach_norm([*g, *(m or g)]))
+    now, mean = bucket.total([norms.square_()])[0].chunk(2)
+    entries = [state[name] for name in paces.SCALARS for state in bucket.states]
+    kept = torch.stack(entries).chunk(3)
+    multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step)
+    torch._foreach_copy_(entries[-len(now) :], kept[-1].unbind())
+    if bucket.constraint.entrywise:
+        pairs = zip(problem.m, stack_up(bucket, g), strict=True)
+        problem.m = [idle.keep_where_nonzero(each, of, out=torch.empty_like(each)) for each, of in pairs]
+    problem.oracle = balanced_lmo
+    return step_to_vertex(problem, multiples)
+
+
+def _give_role(group: Group, found: Assignment) -> None:
+    """Give a group its role and unit, and a set if it has none. A lazy parameter waits for its shape."""
+    lazy = any(map(is_lazy, group["params"]))
+    ours = group["constraint"] is None or (is_split(group) and chosen_width(group))
+    group.update({own_key(group, "unit"): None if lazy else repr(found.unit), own_key(group, "chosen"): None})
+    group["role"] = group["role"] if lazy else found.role
+    if ours:
+        widen(group, WIDTHS[found.role] if group["radius"] is None else group["radius"] / MATRIX_STEP)
