@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 
 # The update rules, the sets and `constrain`, in about a minute.
 QUICK := tests/constraints tests/optim/constrain/test_any_loop.py tests/optim/constrain/test_within.py \
-	tests/optim/test_formulas.py tests/optim/test_checkpoints.py tests/optim/test_spectral.py tests/released
+	tests/optim/test_formulas.py tests/optim/test_checkpoints.py tests/optim/test_update.py tests/released
 
 quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -q -m "not slow" $(QUICK) $(ARGS)

@@ -7,10 +7,12 @@ With `--against CHECKOUT`, each row is timed against the same row of another ver
 
 import argparse
 import importlib.util
+import os
 import sys
 import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import networks
 import torch
@@ -21,16 +23,18 @@ import torch_fw as fw
 
 BOX = {"constraint": fw.LinfBall(10.0)}
 SLIDING = {**BOX, "inner_tol": 0}  # so that all four inner steps run
-ROUNDS = {"CNN": 30, "ResNet-50": 6, "GPT-2": 2}
+ROUNDS = {"tiny": 300, "CNN": 30, "ResNet-18": 12, "ResNet-50": 6, "GPT-2": 2}
 CONTENDERS = {
     "AdamW(fused)": partial(torch.optim.AdamW, fused=True),
     "AdamW": torch.optim.AdamW,
     "StochasticFW": partial(fw.StochasticFW, **BOX),
-    "StochasticFW(fused)": partial(fw.StochasticFW, **BOX, fused=True),
-    "DCFW": partial(fw.DCFW, **SLIDING),
-    "DCFW(fused)": partial(fw.DCFW, **SLIDING, fused=True),
-    "AdamFW": partial(fw.AdamFW, **SLIDING),
-    "AdamFW(fused)": partial(fw.AdamFW, **SLIDING, fused=True),
+    "StochasticFW(foreach)": partial(fw.StochasticFW, **BOX, foreach=True),
+    "DCFW": partial(fw.DCFW, **BOX),
+    "DCFW(fused, 4 steps)": partial(fw.DCFW, **SLIDING, fused=True),
+    "DCFW(foreach)": partial(fw.DCFW, **BOX, foreach=True),
+    "DCFW(update)": partial(fw.DCFW, **BOX, foreach=False),
+    "AdamFW": partial(fw.AdamFW, **BOX),
+    "AdamFW(foreach)": partial(fw.AdamFW, **BOX, foreach=True),
     "DCFW(projection, fused)": partial(fw.DCFW, **BOX, subproblem="projection", fused=True),
     "AdamFW(projection, fused)": partial(fw.AdamFW, **BOX, subproblem="projection", fused=True),
     "DCFW on L2Ball": partial(fw.DCFW, constraint=fw.L2Ball(1e3), inner_tol=0),
@@ -39,6 +43,12 @@ CONTENDERS = {
 
 
 def shapes_of(name):
+    if name == "tiny":  # as many tensors as ResNet-50 has, so that Python's time is all
+        return [(8,)] * 161
+    if name == "ResNet-18":
+        from torchvision.models import resnet18
+
+        return [param.shape for param in resnet18().parameters()]
     return [param.shape for param in networks.build(name, "meta").parameters()]
 
 
@@ -70,11 +80,10 @@ class Census(TorchDispatchMode):
 
 
 def census(optimizer):
-    """Return a step's operator calls, and its bytes beyond the state: temporaries and kept scratch."""
+    """Return a step's operator calls, and its temporary bytes."""
     with Census() as seen:
         optimizer.step()
-    kept = optimizer._memory.scratch.nbytes if hasattr(optimizer, "_memory") else 0
-    return seen.calls, seen.peak + kept
+    return seen.calls, seen.peak
 
 
 def compare(model, arguments, device):
@@ -98,7 +107,7 @@ def compare(model, arguments, device):
             for name in least if start == 0 else first:
                 calls, extra = census(optimizers[name])
                 print(
-                    f"{name:27}{threads:7}{least[name] * 1e3:8.1f}{least[name] / least['AdamW(fused)']:9.2f}"
+                    f"{name:27}{threads:7}{least[name] * 1e3:8.2f}{least[name] / least['AdamW(fused)']:9.2f}"
                     f"{least[name] / least['AdamW']:11.2f}{calls:8}{extra / largest:31.1f}",
                     first.get(name, ""),
                 )
@@ -145,15 +154,32 @@ def share_of_training(device):
         print(f"\nShare of a CIFAR-10 step ({'bfloat16, channels_last' if fast else 'float32'}): {shares}")
 
 
+def before_the_launch(device):
+    """Time the Triton path with its launches left out. On a CPU that is all of Python's share."""
+    gradients = [torch.randn(shape, device=device) for shape in shapes_of("tiny")]
+    with (
+        patch.dict(os.environ, TORCH_FW_FUSED="triton"),
+        patch("torch_fw.optim._fast.triton_step.Kind.launch", lambda *_: None),
+    ):
+        steps = {
+            name: build(CONTENDERS[name], gradients).step for name in ("AdamW(fused)", "DCFW(fused, 4 steps)")
+        }
+        base, ours = least_times(steps, device, ROUNDS["tiny"]).values()
+    print(f"\nThe Triton path without its launches: {ours * 1e3:.2f} ms, {ours / base:.2f} × fused AdamW")
+
+
 def scaling(device):
     print("\nTime for 10× the size (20 tensors of 10⁶ → 10⁷), and 10× the tensors (200 → 2000 of 10³)")
     cases = {"small": (20, 10**6), "large": (20, 10**7), "few": (200, 1000), "many": (2000, 1000)}
     gradients = {case: list(torch.randn(shape, device=device) * 1e-3) for case, shape in cases.items()}
-    for name in ("AdamW(fused)", "AdamW", "StochasticFW", "DCFW", "DCFW(fused)"):
+    for name in ("AdamW(fused)", "AdamW", "StochasticFW", "DCFW", "DCFW(foreach)"):
         least = least_times(
             {case: build(CONTENDERS[name], g).step for case, g in gradients.items()}, device, 2
         )
         print(f"{name:27}{least['large'] / least['small']:6.1f}{least['many'] / least['few']:6.1f}")
+
+
+EXTRAS = {"share": share_of_training, "triton": before_the_launch, "scaling": scaling}
 
 
 def main():
@@ -162,7 +188,7 @@ def main():
     parser.add_argument("--models", nargs="*", default=list(ROUNDS), choices=list(ROUNDS))
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--only", default="", help="keep the optimizers whose name holds this")
-    parser.add_argument("--extras", nargs="*", default=["share", "scaling"], choices=["share", "scaling"])
+    parser.add_argument("--extras", nargs="*", default=list(EXTRAS), choices=list(EXTRAS))
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     arguments = parser.parse_args()
     torch.manual_seed(0)
@@ -172,7 +198,7 @@ def main():
         else:
             compare(model, arguments, arguments.device)
     for extra in [] if arguments.against else arguments.extras:
-        {"share": share_of_training, "scaling": scaling}[extra](arguments.device)
+        EXTRAS[extra](arguments.device)
 
 
 if __name__ == "__main__":

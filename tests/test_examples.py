@@ -61,6 +61,14 @@ def test_frameworks(run, name):
     assert run(name).accuracy > 0.93
 
 
+@pytest.mark.parametrize("name", ["optimizers/proximal_point", "optimizers/variance_reduced"])
+def test_an_optimizer_of_ones_own(run, name):
+    example = run(name)
+    assert example.accuracy > 0.94
+    assert max(param.abs().max() for param in example.model.parameters()) <= 0.5
+    assert len((EXAMPLES / f"{name}.py").read_text("utf-8").splitlines()) < 60
+
+
 def test_lasso(run):
     example = run("gallery/lasso")
     path = lars_path(example.A, example.b, method="lasso")[2]

@@ -133,6 +133,14 @@ def test_a_users_optimizer_gets_its_options_decay_and_sign():
     assert (optimizer.oracle_calls, fw.report(optimizer)[0].inner_steps) == (4, 1)
 
 
+@pytest.mark.parametrize("base", [fw.FrankWolfeOptimizer, fw.DCFW])
+def test_a_subclass_takes_options_of_its_own_but_is_told_of_a_slip(base):
+    kind = type("Own", (base,), {"update": Mine.update})
+    with pytest.warns(UserWarning, match="did you mean 'weight_decay'"):
+        optimizer = kind([parameter(3)], 0.1, constraint=BALL, memory=0.25, weight_decy=1)
+    assert optimizer.param_groups[0]["memory"] == 0.25
+
+
 def test_it_gets_centres_half_precision_and_repair():
     centred, outside = parameter(50, scale=1, dtype=torch.bfloat16), nn.Parameter(torch.full((50,), 9.0))
     start = centred.detach().float()

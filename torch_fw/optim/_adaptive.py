@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from ..constraints import Constraint
 from ._base import FrankWolfeOptimizer
 from ._dcfw import slide, sliding_settings
-from ._keywords import check_keywords
+from ._keywords import drop_keywords
 from ._step.formulas import average, metric
 from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
@@ -40,23 +40,13 @@ class AdamFW(FrankWolfeOptimizer):
         max_inner_steps: int = 4,
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        infeasible: str = "repair",
-        centered: bool = False,
-        weight_decay: float = 0.0,
-        capturable: bool = False,
-        process_group: Any = None,
-        **torch_options: Any,
+        **options: Any,
     ) -> None:
+        drop_keywords(self, options)
         super().__init__(
             params, lr, constraint=constraint, betas=betas, eps=eps, max_inner_steps=max_inner_steps,
-            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused,
-            infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,
-            process_group=process_group,
+            inner_tol=inner_tol, subproblem=subproblem, **options,
         )  # fmt: skip
-        check_keywords(self, torch_options)
 
     def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
         """Run the inner loop on Adam's two averages."""
@@ -97,22 +87,13 @@ class AdagradFW(FrankWolfeOptimizer):
         max_inner_steps: int = 4,
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        infeasible: str = "repair",
-        centered: bool = False,
-        weight_decay: float = 0.0,
-        capturable: bool = False,
-        process_group: Any = None,
-        **torch_options: Any,
+        **options: Any,
     ) -> None:
+        drop_keywords(self, options)
         super().__init__(
             params, lr, constraint=constraint, eps=eps, max_inner_steps=max_inner_steps, inner_tol=inner_tol,
-            subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused, infeasible=infeasible,
-            centered=centered, weight_decay=weight_decay, capturable=capturable, process_group=process_group,
+            subproblem=subproblem, **options,
         )  # fmt: skip
-        check_keywords(self, torch_options)
 
     def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
         """Run the inner loop on the gradient and the sum of its squares."""

@@ -12,7 +12,7 @@ from ..constraints import Constraint
 from ..constraints.precision import full_precision
 from . import _fast, _state_dict
 from ._check import Checker
-from ._keywords import warn_of_near_misses
+from ._keywords import named_options, warn_of_near_misses
 from ._step.settings import Settings, State, Task
 from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
 
@@ -73,6 +73,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         process_group: Any = None,
         **defaults: Any,
     ) -> None:
+        warn_of_near_misses(defaults, named_options(self), self._checker.warned)
         defaults = dict(
             lr=lr, constraint=constraint, **defaults, maximize=maximize, foreach=foreach, fused=fused,
             infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,

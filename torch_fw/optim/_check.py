@@ -129,7 +129,9 @@ class Checker:
             params = _with_gradients(group)
             if len(params) < len(group["params"]):
                 skipped |= set(map(id, group["params"])).difference(map(id, params))
-            states = [{} if state is None else state for state in map(optimizer.state.get, params)]
+            states: list[State] = [
+                {} if state is None else state for state in map(optimizer.state.get, params)
+            ]
             task = Task.of(group, settings[index])._replace(params=params, states=states, stamp=object())
             if (now := _Snapshot.of(task)) == (last := self._last.get(index)):
                 task = task._replace(stamp=last.task.stamp)  # type: ignore[union-attr]

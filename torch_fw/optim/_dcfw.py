@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
 from ._base import FrankWolfeOptimizer
-from ._keywords import check_keywords
+from ._keywords import drop_keywords
 from ._step import idle
 from ._step.formulas import average, dot
 from ._step.settings import Averaging, Settings, State
@@ -38,20 +38,20 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
             enough = threshold(gap, group["inner_tol"], state)
         if gap <= enough:
             break
-        y = y + min(1, lr * gap / dot(s - y, H * (s - y))) * (s - y)
+        y = y + (lr * gap / dot(s - y, H * (s - y))).clamp(max=1) * (s - y)
         state["inner_steps"] += 1
     return idle.restore(y, x, m, constraint)
 
 
-def threshold(first_gap: float, inner_tol: float | str, state: State) -> float:
+def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor:
     """Return the gap at which the inner loop stops."""
     if not isinstance(inner_tol, str):
-        return inner_tol * max(first_gap, 0)
+        return inner_tol * first_gap.clamp(min=0)
     # Maskan et al. (2025), appendix C, as in their code. ε is 0 until there has been a positive gap.
     epsilon = state["tolerance"]
     if 0 < first_gap < (epsilon or math.inf):
-        epsilon.fill_(0.8 * first_gap)
-    return float(epsilon) / 2
+        epsilon.copy_(0.8 * first_gap)
+    return epsilon / 2
 
 
 def sliding_settings(group: Group, averaging: Averaging) -> Settings:
@@ -93,23 +93,13 @@ class DCFW(FrankWolfeOptimizer):
         max_inner_steps: int = 4,
         inner_tol: float | str = 0.1,
         subproblem: str = "auto",
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        infeasible: str = "repair",
-        centered: bool = False,
-        weight_decay: float = 0.0,
-        capturable: bool = False,
-        process_group: Any = None,
-        **torch_options: Any,
+        **options: Any,
     ) -> None:
+        drop_keywords(self, options)
         super().__init__(
             params, lr, constraint=constraint, momentum=momentum, max_inner_steps=max_inner_steps,
-            inner_tol=inner_tol, subproblem=subproblem, maximize=maximize, foreach=foreach, fused=fused,
-            infeasible=infeasible, centered=centered, weight_decay=weight_decay, capturable=capturable,
-            process_group=process_group,
+            inner_tol=inner_tol, subproblem=subproblem, **options,
         )  # fmt: skip
-        check_keywords(self, torch_options)
 
     def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
         """Spend one gradient on an inner Frank-Wolfe loop."""

@@ -41,7 +41,7 @@ def gap(optimizer: Any) -> Tensor:
 
 def _tasks(optimizer: Any) -> Iterator[Task]:
     """Yield those with an oracle. A rule's come last, and so replace the optimizer's own."""
-    sources = []
+    sources: list[tuple[Any, Any, Any]] = []
     if isinstance(optimizer, FrankWolfeOptimizer):
         sources.append((optimizer._groups(), optimizer._quick_settings, optimizer.state))
     if attachment := attached(optimizer):

@@ -1,6 +1,7 @@
 """Names that are not our options: the keywords of `torch.optim`, and near misses."""
 
 import difflib
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -38,15 +39,23 @@ def _nearest(name: str, known: list[str]) -> str | None:
     return next(iter(difflib.get_close_matches(word, known, 1, 0.75)), None)
 
 
-def check_keywords(built: Any, given: dict[str, Any]) -> None:
-    """Accept the keywords of `torch.optim` that change nothing, and say what to do about any other."""
-    optimizer, known = (
-        type(built).__name__,
-        [name for name in {**built.defaults, "constraint": None} if name != "format"],
-    )
-    for name, value in given.items():
+def named_options(optimizer: Any) -> list[str]:
+    """Return the options that the constructors of an optimizer and of its bases name."""
+    constructors = [vars(kind)["__init__"] for kind in type(optimizer).__mro__ if "__init__" in vars(kind)]
+    given = [each for own in constructors[:-2] for each in inspect.signature(own).parameters.values()]
+    names = [each.name for each in given if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+    return [name for name in dict.fromkeys(names) if name not in ("self", "params")]
+
+
+def drop_keywords(built: Any, options: dict[str, Any], without: str = "") -> None:
+    """Take out the keywords of `torch.optim` that change nothing, and say what to do about any other."""
+    if built.update != built._quickened:
+        return  # they are the options of a subclass
+    optimizer, known = type(built).__name__, [name for name in named_options(built) if name != without]
+    for name in [name for name in options if name not in known]:
+        value = options.pop(name)
         if name not in _TORCH:
-            near = _nearest(name, [*known, "process_group"])
+            near = _nearest(name, known)
             hint = f"did you mean {near!r}?" if near else f"it takes {', '.join(known)}"
             raise TypeError(f"{optimizer} has no option {name!r}: {hint}")
         harmless, advice = _TORCH[name]

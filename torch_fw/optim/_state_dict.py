@@ -81,7 +81,7 @@ def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
     keys = {
         param: key for live, own in pairs for param, key in zip(live["params"], own["params"], strict=True)
     }
-    found = {}
+    found: dict[Any, State] = {}
     for group in optimizer._groups():
         params = [p for p in group["params"] if "step" in optimizer.state.get(p, ())]
         params = [p for p in params if not step_count(optimizer.state[p])]

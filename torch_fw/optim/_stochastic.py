@@ -7,9 +7,9 @@ from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
 from ._base import FrankWolfeOptimizer
-from ._keywords import check_keywords
+from ._keywords import drop_keywords
 from ._step import idle
-from ._step.formulas import average, norm
+from ._step.formulas import average
 from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
 
@@ -43,23 +43,14 @@ class StochasticFW(FrankWolfeOptimizer):
         constraint: Constraint | str | None = REQUIRED,
         momentum: float = 0.9,
         rescale: str | None = "gradient",
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        infeasible: str = "repair",
-        centered: bool = False,
         nesterov: bool = False,
-        weight_decay: float = 0.0,
-        capturable: bool = False,
-        process_group: Any = None,
-        **torch_options: Any,
+        **options: Any,
     ) -> None:
+        drop_keywords(self, options)
         super().__init__(
-            params, lr, constraint=constraint, momentum=momentum, rescale=rescale, maximize=maximize,
-            foreach=foreach, fused=fused, infeasible=infeasible, centered=centered, nesterov=nesterov,
-            weight_decay=weight_decay, capturable=capturable, process_group=process_group,
+            params, lr, constraint=constraint, momentum=momentum, rescale=rescale, nesterov=nesterov,
+            **options,
         )  # fmt: skip
-        check_keywords(self, torch_options)
 
     def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
         """Move towards the vertex that the average gradient points away from."""
@@ -71,7 +62,7 @@ class StochasticFW(FrankWolfeOptimizer):
             return x - lr * m
         s = idle.pin(constraint.lmo(m), x, m, constraint)
         if group["rescale"] == "gradient":
-            eta = lr * norm(m) / (norm(s - x) or 1)
+            eta = lr * m.norm() / (s - x).norm()
         elif group["rescale"] == "diameter":
             eta = lr / (constraint.diameter(x.shape) or 1)
         else:

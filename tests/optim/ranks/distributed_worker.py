@@ -32,6 +32,7 @@ SHARDED = [
     *(("AdamFW", {"constraint": constraint, "centered": True}) for constraint in SETS[::2]),
     ("StochasticFW", {"constraint": SETS[0], "rescale": "diameter"}),
     ("AdamFW", {"constraint": None}),
+    *(("AdamFW", {"constraint": each, "centered": True, "foreach": False}) for each in SETS[::4]),
 ]
 #: These run in Triton's interpreter.
 IN_KERNELS = [
@@ -114,10 +115,7 @@ def in_kernels(model, optimizer, rank, size):
     """Return the weights, the exchanges of a step in which one rank's gradient is infinite, and its NaNs."""
     weights = train(model, optimizer, range(4), rank, size)
     model[0].weight.grad.to_local()[:rank, 0] = torch.inf
-    with (
-        Traffic() as traffic,
-        patch("torch_fw.optim._fast.paths.load", None),
-    ):  # the plain path would need that
+    with Traffic() as traffic, patch("torch_fw.optim._fast.paths.load", None):  # batches would need that
         optimizer.step()
     return (
         weights,

@@ -83,6 +83,7 @@ def test_every_optimizer_learns_and_only_baselines_leave_the_set(name, tmp_path)
     first, *_, last = metrics(tmp_path)
     assert last["train_loss"] < first["train_loss"]
     assert (last["max_violation"] > 0) == (last["oracle_calls"] == 0) == (name in ("sgd", "adamw", "muon"))
+    assert last["gap"] > 0 if last["oracle_calls"] else "gap" not in last
 
 
 def test_the_cnn_learns_class_folders_in_bfloat16_and_channels_last(images, tmp_path):

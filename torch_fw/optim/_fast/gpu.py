@@ -1,7 +1,6 @@
 """What the Triton kernels can step. Triton is loaded on demand."""
 
 import functools
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,14 +11,6 @@ from .._step.settings import Task
 from .._step.warning import warn
 
 _failures: list[str] = []  # after one, we stop trying
-
-
-@dataclass
-class Shared:
-    """What outlives the launches of one plan."""
-
-    calls: dict[torch.device, Tensor] = field(default_factory=dict)  # of the oracle, as kernels count them
-    captured: list[Any] = field(default_factory=list)  # what a CUDA graph reads whenever it is replayed
 
 
 def by_default(param: Tensor) -> bool:
@@ -40,12 +31,12 @@ def kind_of(task: Task, param: Any) -> tuple[Any, ...]:
     return param.device, param.dtype, param.grad.dtype, Ranks.of(param), projects, task.settings.capturable
 
 
-def launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], shared: Shared) -> Any:
+def launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *shared: Any) -> Any:
     """Return the launch for these places of the tasks, or None if Triton does not work here."""
     if _compiles(tuple(kind)):
         from .triton_step import Kind, Launch
 
-        return Launch(Kind(*kind), tasks, members, shared)
+        return Launch(Kind(*kind), tasks, members, *shared)
     if any(tasks[index].settings.fused or tasks[index].settings.capturable for index, _ in members):
         _warn_once(failure())
     return None

@@ -41,6 +41,7 @@ template <class T> inline T mad(T a, T b, T c) {
 }
 
 template <class Pass> Sums over_chunks(int64_t size, int64_t threads, Pass pass) {
+  if (size <= kChunk) return pass(0, size);
   const int64_t chunks = (size + kChunk - 1) / kChunk;
   std::vector<Sums> parts(chunks);
 #pragma omp parallel for schedule(static) num_threads(threads) if (threads > 1 && chunks >= 8)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu
@@ -62,14 +63,16 @@ def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any,
 class Paths:
     def __init__(self) -> None:
         self.records: list[whole.Record] = []
-        self._calls, self._shared, self._planner = 0, gpu.Shared(), Planner()
+        self._calls, self._planner = 0, Planner()
+        self._counters: dict[torch.device, Tensor] = {}  # the oracle calls that kernels have counted
+        self._captured: list[Tensor] = []  # what a CUDA graph reads whenever it is replayed
         self._stamps: list[object] = []
         self._launches: list[Any] = []
         self._batched: dict[int, list[int]] = {}  # the places in each task of those that take no launch
 
     @property
     def oracle_calls(self) -> int:
-        return self._calls + sum(map(int, self._shared.calls.values()))
+        return self._calls + sum(map(int, self._counters.values()))
 
     def step(self, tasks: list[Task], update: whole.Update, process_group: Any) -> None:
         if not tasks:
@@ -100,7 +103,7 @@ class Paths:
                     members[_launch_for(index, task, param, state)].append((index, place))
         rest, self._launches = members.pop(None, []), []
         for (make, *kind), own in members.items():
-            if launch := make(kind, tasks, own, self._shared):
+            if launch := make(kind, tasks, own, self._counters, self._captured):
                 self._launches.append(launch)
             else:
                 rest += own

@@ -57,7 +57,7 @@ class Slots:
         self.table[:, SIZE] = self.sizes
 
     def _look(self) -> tuple[list[int], list[int]]:
-        tensors = shards([*self._weights, *map(getitem, self._states, self._names)])
+        tensors = shards([*self._weights, *map(getitem, self._states, self._names)])  # type: ignore[list-item]
         return list(map(Tensor.data_ptr, tensors)), list(map(_BYTES, tensors))
 
     def moved(self) -> bool:

@@ -16,7 +16,6 @@ from .._step.idle import freezes
 from .._step.settings import Task, capturing
 from .._step.whole import Record
 from . import triton_kernels as k
-from .gpu import Shared
 from .load import dense_gradient
 from .slots import COLUMNS, Slots
 
@@ -78,8 +77,15 @@ class Kind(NamedTuple):
 class Launch:
     """Steps parameters of one kind, from any number of tasks. What no scheduler changes is tabled once."""
 
-    def __init__(self, kind: Kind, tasks: list[Task], members: list[tuple[int, int]], shared: Shared) -> None:
-        self._kind, self._shared = kind, shared
+    def __init__(
+        self,
+        kind: Kind,
+        tasks: list[Task],
+        members: list[tuple[int, int]],
+        counters: Any,
+        captured: list[Tensor],
+    ) -> None:
+        self._kind, self._captured = kind, captured
         self._params = [tasks[index].params[place] for index, place in members]
         states = [tasks[index].states[place] for index, place in members]
         own = [tasks[index] for index, _ in members]
@@ -100,8 +106,7 @@ class Launch:
         owners, starts = np.repeat(np.arange(len(blocks)), blocks), np.cumsum([0, *blocks])
         self._blocks = [_sent(torch.from_numpy(each).int(), kind.device) for each in (owners, starts)]
         self._pinned: Tensor | None = None
-        if kind.device not in shared.calls:
-            shared.calls[kind.device] = torch.zeros(1, dtype=torch.int64, device=kind.device)
+        self._calls = counters.setdefault(kind.device, torch.zeros(1, dtype=torch.int64, device=kind.device))
 
     def step(self, tasks: list[Task]) -> list[Record]:
         kind, blocks, dtype = self._kind, len(self._blocks[0]), working_dtype(self._kind.stored)
@@ -120,7 +125,7 @@ class Launch:
         if kind.projects:
             kind.launch(k.sweep, blocks, *tensors, k.PROJECT.value)
         else:
-            _inner_loop(kind, tensors, self._cap, self._shared.calls[kind.device])
+            _inner_loop(kind, tensors, self._cap, self._calls)
         if kind.projects and kind.ranks:
             (due := _column(sent, k.DUE)).copy_(kind.ranks.total([due])[0])
         kind.launch(k.sweep, blocks, *tensors, k.WRITE.value)
@@ -129,7 +134,7 @@ class Launch:
             weights[row].copy_(copy)
         torch.autograd.graph.increment_version(weights)
         if capturing():
-            self._shared.captured += [*tensors, *grads]
+            self._captured += [*tensors, *grads, *copies.values()]
         if kind.projects:
             return []
         return [Record(self._params, _column(sent, k.GAP), 1.0, [_column(sent, k.MOVES)], 0)]
@@ -179,7 +184,7 @@ class Launch:
         if source is None:
             raise refusal("the step", "take one step with the same gradients before each capture")
         source.numpy()[:] = table.numpy()
-        self._shared.captured.append(source)
+        self._captured.append(source)
         return source.to(device, non_blocking=True, copy=True)
 
 

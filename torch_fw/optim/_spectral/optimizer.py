@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ from .._fast.inner_loop import Subproblem
 from .._fast.load import stack_up
 from .._fast.move import step_to_vertex
 from .._fast.plan import plan
-from .._keywords import check_keywords
+from .._keywords import drop_keywords
 from .._ranks.layout import has_values, local, whole
 from .._rules import Rule, frozen_groups, listed, parameter_groups
 from .._state_dict import ParamGroup
@@ -44,7 +44,7 @@ class SpectralFW(FrankWolfeOptimizer):
 
     A step is x ← (1 − η)·x + η·lmo(m). Its length goes with lr and not with the radius: a matrix moves by a
     fixed share of its first size, and farther where its gradients agree. Each group is split into one for
-    every role and set. The other options are those of `StochasticFW`.
+    every role and set. The other options are those of `FrankWolfeOptimizer`.
 
     Args:
         params: A module, whose layers give the roles. Or parameters, named parameters or groups, whose shapes
@@ -78,16 +78,9 @@ class SpectralFW(FrankWolfeOptimizer):
         pace: float | None = None,
         momentum: float = 0.85,
         nesterov: bool = True,
-        maximize: bool = False,
-        weight_decay: float = 0.0,
         rules: Any = (),
         constraint: Constraint | str | None = None,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        infeasible: str = "repair",
-        centered: bool = False,
-        process_group: Any = None,
-        **torch_options: Any,
+        **options: Any,
     ) -> None:
         rules = listed(rules or ())
         if isinstance(model := params, nn.Module):
@@ -102,12 +95,11 @@ class SpectralFW(FrankWolfeOptimizer):
             raise ValueError(
                 f"rules go by names, so SpectralFW needs the module, got {type(params).__name__}"
             )
+        drop_keywords(self, options, without="capturable")
         super().__init__(
-            params, lr, radius=radius, pace=pace, role=None, momentum=momentum, nesterov=nesterov,
-            maximize=maximize, weight_decay=weight_decay, constraint=constraint, foreach=foreach, fused=fused,
-            infeasible=infeasible, centered=centered, process_group=process_group,
+            cast(ParamsT, params), lr, radius=radius, pace=pace, role=None, momentum=momentum,
+            nesterov=nesterov, constraint=constraint, **options,
         )  # fmt: skip
-        check_keywords(self, torch_options)
         self._assigned = {}
 
     def add_param_group(self, param_group: Group) -> None:

@@ -19,9 +19,5 @@ def metric(squares: Tensor, eps: float) -> Tensor:
     return (squares.sqrt() + eps).clamp(max=torch.finfo(squares.dtype).max * 1e-8)
 
 
-def dot(a: Tensor, b: Tensor) -> float:
-    return float((a * b).sum())
-
-
-def norm(a: Tensor) -> float:
-    return dot(a, a) ** 0.5
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum()

@@ -17,7 +17,7 @@ from ..data.splits import channel_values
 from ..models.building import build_model, check_fit
 from ..models.custom import Factory
 from ..models.pretrained import timm_statistics
-from .optimizers import build_optimizer, schedule_factor, violations
+from .optimizers import build_optimizer, gap, schedule_factor, violations
 from .plots import Row, held_out_name
 from .ranks import Ranks
 
@@ -183,6 +183,7 @@ class Loop:
             "seconds": progress.seconds,
             "oracle_calls": progress.oracle_calls,
             **violations(self.optimizer),
+            **gap(self.optimizer),
         }
         progress.history.append(row)
         progress.sums = [0.0, 0.0]

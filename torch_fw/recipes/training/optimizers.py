@@ -33,7 +33,7 @@ _TRAPEZOID_FALL = 0.6
 def optimizer_options(config: OptimizerConfig) -> dict[str, Any]:
     """Return the options that the chosen optimizer takes. It ignores the others, so a sweep can mix kinds."""
     given = {name: value for name in OPTIONS[config.name] if (value := getattr(config, name)) is not None}
-    if not config.fused:
+    if not config.fused and config.name in BASELINES:
         given.pop("fused", None)  # to PyTorch, False also rules out its default of foreach
     if "betas" in given:
         given["betas"] = tuple(given["betas"])
@@ -120,7 +120,7 @@ def describe_optimizer(optimizer: torch.optim.Optimizer, config: OptimizerConfig
     decay = config.weight_decay
     if decay and all(group.get("weight_decay") != decay for group in optimizer.param_groups):
         options["weight_decay"] = f"{decay} unused"  # by a run that began without it, or under rules
-    shown = [f"{name}={value}" for name, value in options.items()]
+    shown = [f"{name}={value}" for name, value in options.items() if name != "fused" or value]
     return f"{config.name}({', '.join(shown)})"
 
 
@@ -153,6 +153,14 @@ def schedule_factor(config: Config, step: int, total: int) -> float:
     if config.schedule == "trapezoid":
         return factor * min(1.0, (1 - step / total) / _TRAPEZOID_FALL)
     return factor
+
+
+def gap(optimizer: torch.optim.Optimizer) -> dict[str, float]:
+    """Return the Frank-Wolfe gap, unless the optimizer keeps no set that has an oracle."""
+    try:
+        return {"gap": float(optim.gap(optimizer))}
+    except (TypeError, ValueError):
+        return {}
 
 
 @torch.no_grad()

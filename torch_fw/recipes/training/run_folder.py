@@ -123,9 +123,12 @@ class RunFolder:
         self._events.flush()
 
     def write_metrics(self, history: list[Row]) -> None:
-        """Write the table afresh from the checkpoint's history, so a resume never repeats a row."""
+        """Write the table afresh from the checkpoint's history, so a resume never repeats a row.
+
+        The first rows may come from a release that logged fewer columns.
+        """
         text = io.StringIO()
-        writer = csv.DictWriter(text, list(history[0]), lineterminator="\n")
+        writer = csv.DictWriter(text, list(history[0] | history[-1]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(history)
         storage.write_atomically(self.path / "metrics.csv", text.getvalue().encode())
