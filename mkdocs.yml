@@ -9,6 +9,7 @@ nav:
       - four_bits.md
       - spectral.md
       - optimizers.md
+      - own_optimizer.md
       - deploying.md
       - stacks.md
       - own_pictures.md

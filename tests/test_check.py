@@ -26,13 +26,12 @@ def test_it_passes_on_two_ranks(tmp_path):
     run = subprocess.run(command, capture_output=True, text=True, env=os.environ | loopback, timeout=400)
     assert run.returncode == 0, run.stdout + run.stderr
     assert run.stdout.count("All checks passed") == 1
-    assert all(word in run.stdout for word in ("ranks: 2", "replicas", "shards", "TF32", "SpectralFW"))
+    assert all(word in run.stdout for word in ("ranks: 2", "replicas", "shards", "TF32"))
     assert "skipped" not in run.stdout
 
 
 def test_it_names_a_fast_path_that_is_wrong(monkeypatch, capsys):
     monkeypatch.setattr(check, "_PATHS", check._PATHS[:1])
-    monkeypatch.setattr(check, "_timing", lambda device: "")
     monkeypatch.setattr("torch_fw.optim._fast.feasibility.trim", lambda _, x: torch._foreach_mul_(x, 1.5))
     assert cli.main(["check", "--device", "cpu"]) == 1
     printed = capsys.readouterr().out
@@ -54,7 +53,6 @@ def test_it_holds_the_ways_of_a_gpu_to_a_reference(broken, monkeypatch, capsys):
         (text, kinds, fused) for text, kinds, fused in check._PATHS if text.startswith(chosen) and not fused
     ]
     monkeypatch.setattr(check, "_PATHS", paths)
-    monkeypatch.setattr(check, "_timing", lambda device: "")
     assert cli.main(["check", "--device", "cpu"]) == broken, capsys.readouterr().out
     assert not broken or "SpectralFW, float32: AssertionError('off by" in capsys.readouterr().out
 
@@ -63,7 +61,6 @@ def test_it_holds_the_ways_of_a_gpu_to_a_reference(broken, monkeypatch, capsys):
 def test_it_covers_the_triton_kernels(monkeypatch, capsys):
     monkeypatch.setattr(check, "_PATHS", [("Box(-0.1, 0.2)", [check.AdamFW], True)])
     monkeypatch.setattr(check, "_SHAPES", [(12, 8)])
-    monkeypatch.setattr(check, "_timing", lambda device: "")
     assert cli.main(["check"]) == 0
     monkeypatch.setattr("torch_fw.optim._fast.triton_step.Kind.launch", lambda *given: None)
     assert cli.main(["check"]) == 1

@@ -70,7 +70,8 @@ def test_optim_has_no_cycle_among_its_files_or_its_folders():
                 folders.setdefault(module[1], set()).update({used[1]} - {module[1]})
     assert len(list(graphlib.TopologicalSorter(files).static_order())) > 30
     assert list(graphlib.TopologicalSorter(folders).static_order())[-1] == "__init__"
-    assert {name for name, used in folders.items() if "_fast" in used} <= {"_base", "_constrain"}
+    on_batches = {name for name, used in folders.items() if "_fast" in used}
+    assert on_batches <= {"_base", "_check", "_constrain", "_spectral"}
 
 
 @pytest.mark.parametrize(

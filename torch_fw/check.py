@@ -1,10 +1,8 @@
 """`torch-fw check`: holds this machine's devices and ranks against `update` on the CPU."""
 
 import io
-import math
 import os
 import platform
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -212,32 +210,6 @@ def _table(device: torch.device, failures: list[str]) -> Iterator[str]:
     yield f"{'SpectralBall(1, steps=5), large':44}{'-':10}{cell}"
 
 
-def _timing(device: torch.device) -> str:
-    width = 256 if device.type == "cpu" else 1024
-    layers = [torch.nn.TransformerEncoderLayer(width, 4, 4 * width, device=device) for _ in range(4)]
-    params = list((model := torch.nn.Sequential(*layers)).parameters())
-    for param in params:
-        param.grad = torch.randn_like(param)
-    optimizers = {
-        "AdamW": torch.optim.AdamW(params, fused=True),
-        "StochasticFW in a box": StochasticFW(params, 1e-3, constraint="LinfBall(9)"),
-        "AdamFW in a box": AdamFW(params, constraint="LinfBall(9)"),
-        "SpectralFW": SpectralFW(model),
-    }
-    wait = getattr(torch, device.type).synchronize
-    least = dict.fromkeys(optimizers, math.inf)
-    for name in list(optimizers) * 3:
-        for _ in range(2):  # the first finds that another optimizer has moved the weights
-            wait()
-            start = time.perf_counter()
-            optimizers[name].step()
-            wait()
-            least[name] = min(least[name], time.perf_counter() - start)
-    base = least.pop("AdamW")
-    ratios = ", ".join(f"{name} {seconds / base:.2f}" for name, seconds in least.items())
-    return f"A step at width {width}, as a multiple of fused AdamW's {base * 1e3:.1f} ms: {ratios}"
-
-
 def _devices(wanted: str | None) -> list[torch.device]:
     found = [_CPU]
     if torch.cuda.is_available():
@@ -270,7 +242,6 @@ def main(device: str | None = None) -> int:
         say(f"\n{torch.cuda.get_device_name(each)}, CUDA {torch.version.cuda}" if each.type == "cuda" else "")
         for line in _table(each, failures):
             say(line.rstrip())
-        say(_timing(each))
     if size > 1:
         if dist.get_rank():
             print(*(f"rank {dist.get_rank()}, {each}\n" for each in failures), sep="", end="", flush=True)

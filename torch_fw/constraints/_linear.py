@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._on_cpu import Array
-from .numerics import rows, spread, widest_dtype
+from .numerics import rows, spread
 from .stacked import Slack, StackedSet
 
 _RIDGE, _MOST_ROUNDS = 1e-10, 1000
@@ -51,8 +51,8 @@ class Sum(StackedSet):
 
 
 def _excess(x: Tensor, total: float) -> Tensor:
-    """Return each entry's share of what the sum has too much, rounded as Python's floats would be."""
-    return spread(((rows(x).sum(1).to(widest_dtype(x.device)) - total) / rows(x).shape[1]).to(x.dtype), x)
+    """Return each entry's share of what the sum has too much."""
+    return spread((rows(x).sum(1) - total) / rows(x).shape[1], x)
 
 
 def nearest_within(y: Array, a: Array, b: Array, lower: Array, upper: Array) -> Array:

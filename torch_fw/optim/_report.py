@@ -13,10 +13,10 @@ from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
 from ._constrain import attached, readers_of
-from ._fast.joint import joint_usage
 from ._ranks.layout import whole
 from ._step.settings import State
 from ._step.state import has_center
+from ._step.weights import joint_usage
 from .choices import choices
 from .options import Group, constraint_of, joint_name, parameter_name
 

@@ -19,9 +19,9 @@ from torch.nn.parameter import is_lazy
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
 from ..layers import Weight, first_uses, is_layer, read_weights
-from ._fast.joint import joint_usage
 from ._ranks.layout import whole
 from ._step.warning import warn
+from ._step.weights import joint_usage
 from .options import REQUIRED, Group, check_joint, joint_name
 
 #: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.

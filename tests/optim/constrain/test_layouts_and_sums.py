@@ -1,7 +1,5 @@
 """Rules that read a layer's outputs, linear rules, and tensors without a module."""
 
-import copy
-
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from torch import nn
 
 import torch_fw as fw
-from tests.optim.helpers import assert_identical, run
+from tests.optim.helpers import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lies outside")
 
@@ -119,26 +117,6 @@ def test_a_rotation_is_found_from_any_start(seed):
         x.grad = (x.detach() @ points.T - moved.T) @ points
         optimizer.step()
     np.testing.assert_allclose(x.detach(), Rotation.align_vectors(moved, points)[0].as_matrix(), atol=0.01)
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"weight_decay": 0.3}, {"weight_decay": 0.3, "maximize": True}], ids=str
-)
-def test_the_quick_way_to_a_sum_has_the_bits_of_the_plain_one(options):
-    start, found = nn.Sequential(nn.Linear(300, 3), nn.Linear(3, 300)), []
-    for closure in (None, lambda: 0):  # a closure takes the plain way
-        optimizer = torch.optim.Adam((model := copy.deepcopy(start)).parameters(), 0.1, **options)
-        fw.constrain(optimizer, model, fw.Sum(2))
-        torch.manual_seed(0)
-        for _ in range(5):
-            given = [torch.randn_like(param) for param in model.parameters()]
-            for param, gradient in zip(model.parameters(), given, strict=True):
-                param.grad = gradient
-            optimizer.step(*[closure] * bool(closure))
-            assert all(param.grad is each for param, each in zip(model.parameters(), given, strict=True))
-        found.append(list(model.parameters()))
-    assert optimizer._fw_rules._sums
-    assert_identical(*found)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -150,12 +150,10 @@ def most_gathered(size):
         held.append(sum(each.numel() for each in stacks))
         return stacks
 
-    train(model, optimizer, range(1))
-    with (
-        patch("torch_fw.optim._ranks.owners.GATHERED", 200),
-        patch("torch_fw.optim._ranks.owners._collect", counted),
-    ):
-        return train(model, optimizer, range(1, 3)), max(held)
+    with patch("torch_fw.optim._ranks.owners.GATHERED", 200):
+        train(model, optimizer, range(1))
+        with patch("torch_fw.optim._ranks.owners._collect", counted):
+            return train(model, optimizer, range(1, 3)), max(held)
 
 
 def main(folder, rank, size):

@@ -1,6 +1,7 @@
 import csv
 import errno
 import json
+import math
 import os
 import shutil
 import signal
@@ -182,7 +183,11 @@ def test_a_run_folder_of_format_1_still_resumes(tmp_path):
             main(["train", str(tmp_path / "old" / "config.yaml"), "--out", str(tmp_path / out), "epochs=2"])
             == 0
         )
-    assert metrics(tmp_path / "old") == [pytest.approx(row, rel=0.01) for row in metrics(tmp_path / "new")]
+    old, new = (metrics(tmp_path / out) for out in ("old", "new"))
+    gaps = [row.pop("gap") for row in (*old, *new)]
+    assert list(map(math.isnan, gaps)) == [True, False, False, False]  # that release did not log it
+    assert old == [pytest.approx(row, rel=0.01) for row in new]
+    assert main(["compare", str(tmp_path / "old"), "--out", str(tmp_path / "old.png")]) == 0
 
 
 def train_but_never_end(out, *overrides):

@@ -11,7 +11,6 @@ from typing import Any
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ...constraints import Sum
 from ...constraints.adapter import as_stacked
 from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
@@ -62,16 +61,8 @@ class Binding:
     @property
     def clamps(self) -> bool:
         """Whether a clamp is all that it takes."""
-        return self._plain and not self.correction and as_stacked(self.constraint).limits is not None
-
-    @property
-    def sums(self) -> bool:
-        """Whether it is a fixed sum and no more."""
-        return self._plain and type(self.constraint) is Sum
-
-    @property
-    def _plain(self) -> bool:
-        return self.options == OPTIONS and self.scale is None and not (self.native or self.deadline.within)
+        plain = self.options == OPTIONS and self.scale is None and not (self.native or self.deadline.within)
+        return plain and not self.correction and as_stacked(self.constraint).limits is not None
 
 
 def bind(

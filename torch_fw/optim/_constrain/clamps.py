@@ -1,14 +1,13 @@
-"""Rules that take a call or two, and so skip the stages of a step: a box with numeric bounds, and a sum."""
+"""A box with numeric bounds takes a call or two, and so skips the stages of a step."""
 
 import functools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
-from .._ranks.layout import PLAIN, local
+from .._ranks.layout import local
 from .._step.weights import round_weights
 
 
@@ -40,27 +39,3 @@ def _inwards(limits: tuple[float, float], dtype: torch.dtype) -> list[float]:
         return list(limits)
     rounded = round_weights(torch.tensor(limits, dtype=torch.float32, device="cpu"), None, dtype, limits)[0]
     return [bound if math.isinf(bound) else own for bound, own in zip(limits, rounded.tolist(), strict=True)]
-
-
-def has_a_plain_gradient(param: Tensor) -> bool:
-    """Tell whether the lines below give the projector's bits, which a resume goes by."""
-    grad = param.grad
-    return (
-        type(grad) in PLAIN
-        and grad is not None
-        and grad.is_cpu
-        and grad.dtype is param.dtype is working_dtype(grad.dtype)
-        and grad.layout is torch.strided
-        and not grad.requires_grad
-        and grad.is_contiguous()
-        and param.is_contiguous()
-    )
-
-
-def without_mean(param: Any, penalty: float) -> Tensor:
-    grad = param.grad
-    return grad - (grad.add(param.detach(), alpha=penalty) if penalty else grad).sum().item() / grad.numel()
-
-
-def shift_to_sum(param: Tensor, total: float) -> None:
-    param.sub_((param.sum().item() - total) / param.numel())

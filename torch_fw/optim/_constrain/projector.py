@@ -243,13 +243,8 @@ class Projector:
                 continue
             if theirs.is_sparse and bucket.settings.correction == "averaged" and not _by_rows(bucket, param):
                 ours = _with_what_is_owed(ours, theirs, state)
-            self.swap(
-                param, ours.sparse_mask(theirs.coalesce()) if theirs.is_sparse else spread_like(ours, param)
-            )
-
-    def swap(self, param: Any, gradient: Tensor) -> None:
-        self._swapped.append((param, param.grad, gradient))
-        param.grad = gradient
+            param.grad = ours.sparse_mask(theirs.coalesce()) if theirs.is_sparse else spread_like(ours, param)
+            self._swapped.append((param, theirs, param.grad))
 
     def restore(self) -> None:
         """Give the user's gradients back."""

@@ -15,7 +15,7 @@ from .._step.settings import capturing
 from ..options import Group
 from .approach import Approach
 from .bindings import Binding, compare_ranks, locate, overridden
-from .clamps import clamp, has_a_plain_gradient, shift_to_sum, without_mean
+from .clamps import clamp
 from .holding import bring_inside
 from .memory import Memory
 from .optimizers import has_a_rate, penalty_of, stands_still
@@ -32,7 +32,6 @@ class Stepping:
         self._layout: Any = None  # the number of groups when the parameters were last located
         self._settled: set[Binding] = set()  # those that only a clamp sees to, after their first step
         self._clamps: dict[Any, list[Tensor]] = {}
-        self._sums: list[Binding] = []  # those with a fixed sum, while all others are settled too
         self._open: list[Binding] = []  # all others
         self._inside_at: dict[
             Binding, int
@@ -103,7 +102,7 @@ class Stepping:
         return self._layout == len(groups)
 
     def _sort(self) -> None:
-        self._clamps, self._sums, self._open = {}, [], []
+        self._clamps, self._open = {}, []
         for binding in (binding for binding in self.bindings if binding.place):
             if binding.place and binding in self._settled:
                 key = binding.place[0], as_stacked(binding.constraint).limits, binding.param.dtype
@@ -138,22 +137,8 @@ class Stepping:
         # Where clamps are all, even the wrapper that keeps a compiler out would show on a small model.
         if is_compiling() or self._open or not (self._compared and self._in_place(optimizer.param_groups)):
             return self._prepare(optimizer, args, kwargs)
-        if self._sums and not self._correct_sums(optimizer, args, kwargs):
-            return self._prepare(optimizer, args, kwargs)
         self._due = True
         return None
-
-    def _correct_sums(self, optimizer: Any, args: Any, kwargs: Any) -> bool:
-        """Do what the projector would, with far fewer calls, or return False for any unusual step."""
-        if args[1:] or kwargs.get("closure"):
-            return False
-        for binding in self._sums:
-            group, param = optimizer.param_groups[binding.place[0]], binding.param  # type: ignore[index]
-            if not (has_a_rate(group) and has_a_plain_gradient(param)):
-                return False
-            penalty = penalty_of(optimizer, group) * (-1 if group.get("maximize") else 1)
-            self._projector.swap(param, without_mean(param, penalty))
-        return True
 
     def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         self._nested -= self._nested > 0
@@ -170,9 +155,6 @@ class Stepping:
     def _prepare(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
         if self._due and self._wrappers:  # a wrapper steps twice
             self._finish(optimizer)
-        if self._sums:
-            self._projector.restore()
-            self._sort()
         self._due = False
         if lost := self._locate(optimizer):
             raise ValueError(
@@ -228,9 +210,6 @@ class Stepping:
             for (index, limits, _), params in self._clamps.items():
                 if self._moves(optimizer, optimizer.param_groups[index]):
                     clamp(params, limits)
-            for binding in self._sums:
-                self._projector.restore()
-                shift_to_sum(binding.param, binding.constraint.total)
         self._due = False
 
     @torch._disable_dynamo
@@ -250,8 +229,6 @@ class Stepping:
         if settled := [each for each in self._open if id(each.param) in moved and each.clamps]:
             self._settled.update(settled)
             self._sort()
-        if not inside and all(id(each.param) in moved and each.sums for each in self._open):
-            self._sums, self._open = self._open, []
 
     def _hold_idle(self, optimizer: Any) -> set[Binding]:
         """See to the parameters that had no gradient, unless they are frozen or as they were last time."""

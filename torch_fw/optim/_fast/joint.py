@@ -1,32 +1,18 @@
 """Tensors that are one vector in one set. To the stages of a step they are what a tensor's shards are."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...constraints import L1Ball, L2Ball, LpBall
-from ...constraints.adapter import as_stacked
+from ...constraints import LpBall
 from ...constraints.numerics import divide, lp_norm, rows, widest_dtype
 from ...constraints.stacked import Slack
 from .._ranks.layout import Ranks, local, shared, spread_like, whole
-
-
-def exponent_of(constraint: Any) -> float | None:
-    """Return p for a box or an ℓp ball, where the size of the whole is the ℓp norm of its parts' sizes."""
-    if as_stacked(constraint).limits:
-        return math.inf
-    return constraint.p if type(constraint) is LpBall else {L1Ball: 1, L2Ball: 2}.get(type(constraint))
-
-
-def joint_usage(constraint: Any, tensors: Iterable[Tensor]) -> float:
-    if (p := exponent_of(constraint)) is None:
-        return constraint.usage(torch.cat([each.flatten() for each in tensors]))
-    usages = torch.tensor([list(map(constraint.usage, tensors))], dtype=torch.float64, device="cpu")
-    return float(lp_norm(usages, p))
+from .._step.weights import exponent_of
 
 
 class Joint:

@@ -1,10 +1,15 @@
 """What every path does to weights around an update: decay, membership and rounding. Sets get stacks."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...constraints import L1Ball, L2Ball, LpBall
+from ...constraints.adapter import as_stacked
+from ...constraints.numerics import lp_norm
 from ...constraints.stacked import Slack, StackedSet
 
 #: After a step, weights are repaired once they lie outside by this share of what `contains` allows.
@@ -42,3 +47,17 @@ def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: 
         inwards = offset.clamp(*limits).sub_(offset).sign_().to(dtype)
         weights = weights.nextafter(weights.add(inwards, alpha=torch.finfo(dtype).max))
     return weights, x - seen(weights)
+
+
+def exponent_of(constraint: Any) -> float | None:
+    """Return p for a box or an ℓp ball, where the size of the whole is the ℓp norm of its parts' sizes."""
+    if as_stacked(constraint).limits:
+        return math.inf
+    return constraint.p if type(constraint) is LpBall else {L1Ball: 1, L2Ball: 2}.get(type(constraint))
+
+
+def joint_usage(constraint: Any, tensors: Iterable[Tensor]) -> float:
+    if (p := exponent_of(constraint)) is None:
+        return constraint.usage(torch.cat([each.flatten() for each in tensors]))
+    usages = torch.tensor([list(map(constraint.usage, tensors))], dtype=torch.float64, device="cpu")
+    return float(lp_norm(usages, p))

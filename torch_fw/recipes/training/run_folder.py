@@ -128,7 +128,7 @@ class RunFolder:
         The first rows may come from a release that logged fewer columns.
         """
         text = io.StringIO()
-        writer = csv.DictWriter(text, list(history[0] | history[-1]), lineterminator="\n")
+        writer = csv.DictWriter(text, list(history[0] | history[-1]), "nan", lineterminator="\n")
         writer.writeheader()
         writer.writerows(history)
         storage.write_atomically(self.path / "metrics.csv", text.getvalue().encode())
