@@ -6,18 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks.layout import Ranks, is_distributed
+from .._ranks.layout import Ranks
 from .._step.settings import Task
 from .._step.warning import warn
 
 _failures: list[str] = []  # after one, we stop trying
-
-
-def by_default(param: Tensor) -> bool:
-    """The kernels have not been timed between ranks, nor on other makers' cards."""
-    if not param.is_cuda or torch.version.hip or is_distributed(param):
-        return False
-    return torch.cuda.get_device_capability(param.device)[0] >= 8
 
 
 def takes(task: Task, param: Tensor) -> bool:
@@ -37,8 +30,7 @@ def launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *
         from .triton_step import Kind, Launch
 
         return Launch(Kind(*kind), tasks, members, *shared)
-    if any(tasks[index].settings.fused or tasks[index].settings.capturable for index, _ in members):
-        _warn_once(failure())
+    _warn_once(failure())
     return None
 
 

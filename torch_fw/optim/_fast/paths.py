@@ -56,7 +56,7 @@ def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any,
     if tuned_for_cpu(param.device):  # what has to be loaded first meets the kernel as a batch
         plain = param.is_contiguous() and "residual" not in state and not is_distributed(param)
         return (kernel.Launch, index, param.dtype) if plain and kernel.takes(task) else None
-    wanted = settings.fused or settings.capturable or (settings.fused is None and gpu.by_default(param))
+    wanted = settings.fused or settings.capturable  # no default, until the kernels have won on a real GPU
     return (gpu.launch, *gpu.kind_of(task, param)) if wanted and gpu.takes(task, param) else None
 
 
