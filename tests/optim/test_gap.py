@@ -47,6 +47,14 @@ def test_it_serves_constrain(kind):
     torch.testing.assert_close(fw.gap(optimizer), (m * model.weight).sum() + m.norm())
 
 
+def test_a_rule_without_an_oracle_takes_its_parameter_out():
+    model = nn.Linear(4, 4)
+    fw.constrain(optimizer := fw.SpectralFW(model), model, {"weight": fw.Orthogonal()})
+    run(optimizer, 1)
+    m, radius = model.bias.grad, optimizer.param_groups[1]["constraint"].radius
+    torch.testing.assert_close(fw.gap(optimizer), m @ model.bias + radius * m.abs().sum())
+
+
 def test_with_nothing_to_go_by_it_says_so():
     with pytest.raises(ValueError, match="before zero_grad"):
         fw.gap(fw.DCFW([parameter(3)], constraint=fw.LinfBall(1)))

@@ -45,9 +45,7 @@ class _Snapshot:
     """A group's parameters as they are. None of it is read from the device."""
 
     rules: tuple[Any, ...]
-    places: list[
-        tuple[Any, ...]
-    ]  # what changes when weights are rebound or moved, or their state is replaced
+    places: list[tuple[Any, ...]]  # these change when weights are rebound or moved, or get another state
     versions: list[int]
     task: Task = field(compare=False)  # it holds the parameters and their states, so no others take their ids
 

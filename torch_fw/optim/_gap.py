@@ -1,6 +1,5 @@
 """The Frank-Wolfe gap of a whole model."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,7 +10,8 @@ from ._constrain import attached
 from ._constrain.projector import settings_of
 from ._report import less_center, optimizers_in
 from ._step import whole
-from ._step.settings import Task, step_count
+from ._step.settings import Settings, Task, step_count
+from .options import Group
 
 
 @torch.no_grad()
@@ -31,25 +31,29 @@ def gap(optimizer: Any) -> Tensor:
         tensor(4.)
     """
     tasks = [task for inner in optimizers_in(optimizer, "gap") for task in _tasks(inner)]
-    parts = {id(part.params[0]): part for task in tasks for part in whole.parts_of(task)}
-    if not (gaps := [each for each in map(_gap, parts.values()) if each is not None]):
+    if not (gaps := [each for task in tasks for each in map(_gap, whole.parts_of(task)) if each is not None]):
         raise ValueError(
             "gap needs a parameter whose set has an oracle, and its gradient: call it before zero_grad()"
         )
     return torch.stack([each.to(gaps[0].device) for each in gaps]).sum()
 
 
-def _tasks(optimizer: Any) -> Iterator[Task]:
-    """Yield those with an oracle. A rule's come last, and so replace the optimizer's own."""
-    sources: list[tuple[Any, Any, Any]] = []
-    if isinstance(optimizer, FrankWolfeOptimizer):
-        sources.append((optimizer._groups(), optimizer._quick_settings, optimizer.state))
+def _tasks(optimizer: Any) -> list[Task]:
+    """Return those whose set has an oracle. A rule's set replaces the optimizer's own."""
+    tasks = []
     if attachment := attached(optimizer):
-        sources.append((attachment.groups(optimizer), settings_of, attachment.memory.state))
-    for groups, read, states in sources:
-        for task in (Task.of(group, read(group)) for group in groups):
-            if task.constraint is not None and task.constraint.supports("lmo"):
-                yield task._replace(states=[states.get(param, {}) for param in task.params])
+        tasks = [
+            _task(each, settings_of(each), attachment.memory.state) for each in attachment.groups(optimizer)
+        ]
+    ruled = {id(param) for task in tasks for param in task.params}
+    if isinstance(optimizer, FrankWolfeOptimizer):
+        own = [_task(each, optimizer._quick_settings(each), optimizer.state) for each in optimizer._groups()]
+        tasks += [task.select(set(map(id, task.params)) - ruled) for task in own]
+    return [task for task in tasks if task.constraint is not None and task.constraint.supports("lmo")]
+
+
+def _task(group: Group, settings: Settings, states: Any) -> Task:
+    return Task.of(group, settings)._replace(states=[states.get(param, {}) for param in group["params"]])
 
 
 def _gap(task: Task) -> Tensor | None:

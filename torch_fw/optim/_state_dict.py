@@ -118,6 +118,8 @@ class Loader:
                     raise ValueError(
                         f"the state dict is not from {kind}: {name} lacks {squares!r}, got {list(state)}"
                     )
+                if not stepped and optimizer.update != optimizer._quickened:
+                    state = {entry: state[entry] for entry in state if not whole.is_placeholder(state[entry])}
                 if others.pop(key, None) is not None:
                     self._state[param] = _decode_state(name, state, param, settings.scalars)
             # PyTorch would cast the state to the parameters' dtype, and deep-copy a user's set.
@@ -148,8 +150,6 @@ def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
 
 def _decode_state(name: str, state: State, param: Tensor, scalars: tuple[str, ...]) -> State:
     """Return a parameter's state, sharing no memory with the source."""
-    if "step" in state and not step_count(state):
-        state = {key: value for key, value in state.items() if not whole.is_placeholder(value)}
     try:
         own = conform(state, param, scalars, copy=True)
     except ValueError as error:

@@ -18,7 +18,7 @@ CASES += [(90, "bfloat16", False), (80, "float16", True), (90, "float64", True)]
 
 def only_compile(run, name, *arguments, grid, warmup, **options):
     compiled = run(*arguments, grid=grid, warmup=True, **options)
-    which = arguments[6] if name == "sweep" else ""
+    which = arguments[1] if name == "sweep" else ""
     Path(sys.argv[1], f"{name}{which}-{dtype}-{card}.ptx").write_text(compiled.asm["ptx"])
 
 

@@ -102,6 +102,22 @@ def test_so_does_that_of_the_triton_kernels(change, kernels):
     assert_notices(change, fused=True)
 
 
+def test_a_set_that_only_compares_equal_still_replaces_the_last():
+    class Ball(fw.Constraint):
+        def __init__(self, radius):
+            self.radius = radius
+
+        def lmo(self, direction):
+            return -self.radius * direction.sign()
+
+        def __eq__(self, other):
+            return isinstance(other, Ball)
+
+    run(optimizer := fw.StochasticFW([parameter(3)], 1, constraint=Ball(1), rescale=None), 2)
+    optimizer.param_groups[0]["constraint"] = Ball(2)
+    assert run(optimizer, 1)[0].abs().tolist() == [2, 2, 2]
+
+
 @pytest.mark.parametrize("path", ["foreach", "fused"])
 def test_a_scheduler_alone_does_not_outdate_it(path, monkeypatch):
     optimizer = fw.DCFW([{"params": [parameter(5)]} for _ in "ab"], constraint=BALL, **{path: True})

@@ -32,6 +32,7 @@ SHARDED = [
     *(("AdamFW", {"constraint": constraint, "centered": True}) for constraint in SETS[::2]),
     ("StochasticFW", {"constraint": SETS[0], "rescale": "diameter"}),
     ("AdamFW", {"constraint": None}),
+    ("Own", {"constraint": SETS[4]}),
     *(("AdamFW", {"constraint": each, "centered": True, "foreach": False}) for each in SETS[::4]),
 ]
 #: These run in Triton's interpreter.
@@ -42,6 +43,22 @@ IN_KERNELS = [
 ]
 REPLICATED = list(itertools.product(KINDS, (False, True)))
 SAVED = {"constraint": "L2Ball(0.05)", "centered": True}
+
+
+class Own(fw.FrankWolfeOptimizer):
+    """A user's optimizer, which keeps a tensor of the weights' shape and one of another."""
+
+    def __init__(self, params, lr=0.1, **options):
+        super().__init__(params, lr, **options)
+
+    def update(self, x, grad, constraint, group, state):
+        state["mean"] = (state.get("mean", grad) + grad) / 2
+        state["rows"] = state.get("rows", 1) + grad.square().sum(1, keepdim=True)
+        return x + group["lr"] * (constraint.lmo(state["mean"] / state["rows"]) - x)
+
+
+def class_of(kind):
+    return Own if kind == "Own" else getattr(fw, kind)
 
 
 def network(width=7):
@@ -108,7 +125,7 @@ def replicated(kind, fused, folder, rank, size):
 
 def sharded(kind, options, mesh):
     model = fully_shard(network(), mesh=mesh)
-    return model, getattr(fw, kind)(model.parameters(), **options)
+    return model, class_of(kind)(model.parameters(), **options)
 
 
 def in_kernels(model, optimizer, rank, size):
@@ -145,7 +162,7 @@ def main(folder, rank, size):
     for kind, options in IN_KERNELS if size == 2 and os.environ.get("TRITON_INTERPRET") else ():
         with patch.dict(os.environ, TORCH_FW_FUSED="triton"):
             found["kernels", kind] = in_kernels(*sharded(kind, {**options, "fused": True}, mesh), rank, size)
-    for kind in KINDS:
+    for kind in [*KINDS, "Own"]:
         # Saved by two ranks, and loaded by three into an optimizer with other options.
         model, optimizer = sharded(
             kind, SAVED if size == 2 else {**SAVED, "lr": 7, "constraint": "L1Ball(1)"}, mesh

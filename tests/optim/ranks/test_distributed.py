@@ -25,7 +25,7 @@ def found(tmp_path_factory):
 
 def alone(kind, **options):
     model = worker.network()
-    optimizer = getattr(fw, kind)(model.parameters(), **options)
+    optimizer = worker.class_of(kind)(model.parameters(), **options)
     return worker.train(model, optimizer, range(4)), optimizer
 
 
@@ -80,7 +80,7 @@ def test_boxes_and_the_l2_ball_exchange_only_batched_scalars(found, size, kind, 
     assert max(sizes) <= 4 * 3  # four numbers for each of three tensors
 
 
-@pytest.mark.parametrize("kind", worker.KINDS)
+@pytest.mark.parametrize("kind", [*worker.KINDS, "Own"])
 def test_a_distributed_checkpoint_moves_between_world_sizes(found, size, kind):
     assert_close(found[size][0][kind], alone(kind, **worker.SAVED)[0])
 

@@ -14,8 +14,8 @@ from tests.optim.helpers import parameter, run
     ("name", "most"),
     [
         ("AdamW, fused, in a box", 4),
-        ("StochasticFW, batched", 31),
-        ("DCFW, batched", 89),
+        ("StochasticFW, batched", 30),
+        ("DCFW, batched", 85),
         ("AdamFW, batched", 100),
         ("SpectralFW", 850),
     ],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -29,24 +29,42 @@ class Iterate:
     def __init__(self, problem: Subproblem, stack: Stack, x: Tensor, m: Tensor, h: Tensor | None) -> None:
         self.stack, self.inverse_lr, settings = stack, problem.inverse_lr, problem.bucket.settings
         self.y, self.r, self.h = rows(x), rows(m), None if h is None else rows(h)
+        alone = self.y.is_cpu and len(problem.x) == 1
+        self._memory = problem.kept if alone else {}
         self.freezes = freezes(stack.constraint, settings)
         self.curved = settings.method in ("frank_wolfe", "gradient")  # no other rule reads the curvature
 
-    def sums(self, vertex: Tensor) -> list[Tensor]:
+    def _buffer(self, name: str) -> Tensor:
+        key, size = (name, self.y.dtype), self.y.numel()
+        if key not in self._memory or len(self._memory[key]) < size:
+            self._memory[key] = self.y.new_empty(size)
+        return self._memory[key][:size].view_as(self.y)
+
+    def aim_at(self, vertex: Tensor) -> None:
+        """Note d = y − s."""
+        self.d = torch.sub(self.y, rows(vertex), out=self._buffer("d"))
+
+    def aim_at_a_corner(self) -> None:
+        """Note d for a box without building s, which would make a step on GPT-2 1.7 times as long."""
+        lower, upper = self.stack.constraint.limits
+        self.d = torch.sign(self.r, out=self._buffer("d"))
+        torch.add(self.y, self.d, alpha=(upper - lower) / 2, out=self.d)
+        if lower != -upper:
+            self.d -= (upper + lower) / 2
+
+    def sums(self) -> list[Tensor]:
         """Return this rank's share of each parameter's gap, and of its curvature if that is read."""
-        self.d = self.y - rows(vertex)
         if self.freezes:
             keep_where_nonzero(self.d, self.r, out=self.d)
-        self.hd = self.d if self.h is None else self.h * self.d
+        self.hd = self.d if self.h is None else torch.mul(self.h, self.d, out=self._buffer("hd"))
         pairs = [(self.r, self.d), (self.d, self.hd)][: 1 + self.curved]
         return self.stack.fold(*(dot(a, b) for a, b in pairs))
 
     def move(self, step: Tensor, last: bool) -> None:
         """Do y += step·(s − y), and keep r = m + H(y − x)/lr unless this is the last step."""
         if not last:
-            self.r = torch.addcmul(self.r, step, self.hd, value=-self.inverse_lr)
+            self.r = torch.addcmul(self.r, step, self.hd, value=-self.inverse_lr, out=self._buffer("r"))
         self.y.addcmul_(self.d, step, value=-1)
-        del self.d, self.hd
 
 
 class InnerLoop:
@@ -71,14 +89,22 @@ class InnerLoop:
         return self.gap, sums[-1]
 
     def totals(self) -> Sequence[Tensor]:
+        going = [self.iterates[index] for index in self.going]
+        if self.bucket.constraint.limits:
+            for iterate in going:
+                iterate.aim_at_a_corner()
+        else:
+            for iterate, vertex in zip(going, self._vertices(), strict=True):
+                iterate.aim_at(vertex)
+        self._sums.update((index, self.iterates[index].sums()) for index in self.going)
+        columns = zip(*self._sums.values(), strict=True)
+        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
+
+    def _vertices(self) -> list[Tensor]:
         directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in self.going]
         if self.supports:
             directions = [r * self.supports[index] for index, r in zip(self.going, directions, strict=True)]
-        vertices = self.bucket.part(self.going).on_whole(self.problem.oracle, directions)
-        for index, vertex in zip(self.going, vertices, strict=True):
-            self._sums[index] = self.iterates[index].sums(vertex)
-        columns = zip(*self._sums.values(), strict=True)
-        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
+        return self.bucket.part(self.going).on_whole(self.problem.oracle, directions)
 
     def move(self, step: Tensor, active: Tensor, last: bool) -> None:
         """Do y += min(1, step)·(s − y) for the active parameters."""
@@ -114,6 +140,8 @@ class Subproblem:
     tensors: Tensors
     m: list[Tensor]  # `bias` times the bias-corrected average
     h: Sequence[Tensor | None]  # the diagonal of H, or None for the identity
+    #: Work memory that a CPU keeps between steps. New memory would cost it a fault for every page.
+    kept: dict[Any, Tensor] = field(default_factory=dict)
     oracle: Callable[[Any, Tensor], Tensor] = lambda constraint, r: constraint.lmo_stack(r)
 
     def __post_init__(self) -> None:

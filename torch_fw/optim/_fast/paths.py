@@ -66,6 +66,7 @@ class Paths:
         self._calls, self._planner = 0, Planner()
         self._counters: dict[torch.device, Tensor] = {}  # the oracle calls that kernels have counted
         self._captured: list[Tensor] = []  # what a CUDA graph reads whenever it is replayed
+        self._kept: dict[Any, Tensor] = {}
         self._stamps: list[object] = []
         self._launches: list[Any] = []
         self._batched: dict[int, list[int]] = {}  # the places in each task of those that take no launch
@@ -89,7 +90,7 @@ class Paths:
         for bucket in self._planner.plan(batched, process_group):
             tensors = load(bucket)
             if (found := kernel.step_loaded(bucket, tensors)) is None:
-                found = move(Subproblem(bucket, tensors, *average(bucket, tensors)))
+                found = move(Subproblem(bucket, tensors, *average(bucket, tensors), kept=self._kept))
             store(bucket, tensors)
             records += found
         self.records = records

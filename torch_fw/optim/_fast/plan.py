@@ -54,10 +54,9 @@ class Planner:
         yield from plan(joint, process_group)
         tasks, first = [task for task in tasks if not task.settings.joint], dict[Settings, int]()
         counts = [step_count(state) for task in tasks for state in task.states]
-        key = (
-            [(task.stamp or object(), first.setdefault(task.settings, at)) for at, task in enumerate(tasks)],
-            [count - counts[0] for count in counts],
-        )
+        alike = [first.setdefault(task.settings, at) for at, task in enumerate(tasks)]
+        members = [(task.stamp or object(), _key(task.constraint)) for task in tasks]
+        key = members, alike, [count - counts[0] for count in counts]
         if key != self._key:
             self._kept = [
                 (each, first[each.settings]) for each in plan(tasks, process_group, self._make_pack)

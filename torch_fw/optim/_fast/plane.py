@@ -41,7 +41,8 @@ class PlaneLoop(InnerLoop):
     def totals(self) -> Sequence[Tensor]:
         r = self.plane.r
         unit = (r / torch.hypot(r[:, :1], r[:, 1:])).nan_to_num_()
-        return self.plane.sums(unit.mul_(-self.bucket.constraint.radius))
+        self.plane.aim_at(unit.mul_(-self.bucket.constraint.radius))
+        return self.plane.sums()
 
     def advance(self, step: Tensor, last: bool) -> None:
         self.plane.move(step[:, None], last)

@@ -92,17 +92,14 @@ def _round(
 @triton.jit
 def _sweep_block(
     block: tl.tensor,
-    integers: tl.tensor,
-    doubles: tl.tensor,
-    owners: tl.tensor,  # the tensor that each block belongs to
-    starts: tl.tensor,  # each tensor's first block
-    sums: tl.tensor,
-    kept: tl.tensor,  # y and r of each block, in a loop of more than REPLAY moves
+    tensors: tl.tuple,
     kind: tl.constexpr,
     stored: tl.constexpr,  # the dtype of the weights
     bits: tl.constexpr,  # an integer as wide
     given: tl.constexpr,  # the dtype of the gradients
 ) -> None:
+    """`owners` has each block's tensor, `starts` each tensor's first block, `kept` a long loop's y and r."""
+    integers, doubles, owners, starts, sums, kept = tensors
     work: tl.constexpr = sums.dtype.element_ty
     owner = tl.load(owners + block)
     where, row = integers + owner * WIDTH, doubles + owner * WIDTH + INTEGERS
@@ -240,19 +237,9 @@ def _wait_for_all(arrived: tl.tensor, turn: tl.tensor) -> None:
 
 @triton.jit
 def sweep(
-    integers: tl.tensor,
-    doubles: tl.tensor,
-    owners: tl.tensor,
-    starts: tl.tensor,
-    sums: tl.tensor,
-    kept: tl.tensor,
-    kind: tl.constexpr,
-    stored: tl.constexpr,
-    bits: tl.constexpr,
-    given: tl.constexpr,
+    tensors: tl.tuple, kind: tl.constexpr, stored: tl.constexpr, bits: tl.constexpr, given: tl.constexpr
 ) -> None:
-    block = tl.program_id(0).to(tl.int64)
-    _sweep_block(block, integers, doubles, owners, starts, sums, kept, kind, stored, bits, given)
+    _sweep_block(tl.program_id(0).to(tl.int64), tensors, kind, stored, bits, given)
 
 
 @triton.jit
@@ -267,12 +254,7 @@ def decide(
 
 @triton.jit(do_not_specialize=["count"])
 def inner_loop(
-    integers: tl.tensor,
-    doubles: tl.tensor,
-    owners: tl.tensor,
-    starts: tl.tensor,
-    sums: tl.tensor,
-    kept: tl.tensor,
+    tensors: tl.tuple,
     calls: tl.tensor,
     count: tl.tensor,  # of the tensors
     stored: tl.constexpr,
@@ -280,13 +262,13 @@ def inner_loop(
     given: tl.constexpr,
 ) -> None:
     """Go on from the first sweep until every tensor has stopped."""
+    integers, doubles, _, starts, sums, _ = tensors
     me, programs, blocks = tl.program_id(0), tl.num_programs(0), tl.load(starts + count)
     done = tl.full((), 0, tl.int64)
     while tl.load(integers + WANTED, volatile=True) == done:
         if done > 0:
             for block in range(me, blocks, programs):
-                at = tl.full((), 0, tl.int64) + block
-                _sweep_block(at, integers, doubles, owners, starts, sums, kept, NEXT, stored, bits, given)
+                _sweep_block(tl.full((), 0, tl.int64) + block, tensors, NEXT, stored, bits, given)
         _wait_for_all(integers + ARRIVED, 2 * done + 1)
         for owner in range(me, count, programs):
             if tl.load(doubles + owner * WIDTH + INTEGERS + GOING) != 0:

@@ -66,12 +66,12 @@ class Kind(NamedTuple):
     def compile(self) -> None:
         """Launch each kernel on no tensors, so that none can fail in the middle of a step."""
         dtypes = torch.int64, torch.float64, torch.int32, torch.int32, *[working_dtype(self.stored)] * 2
-        tensors = [torch.zeros(k.WIDTH.value, dtype=dtype, device=self.device) for dtype in dtypes]
+        tensors = tuple(torch.zeros(k.WIDTH.value, dtype=dtype, device=self.device) for dtype in dtypes)
         for which in (k.PROJECT, k.WRITE) if self.projects else (k.FIRST, k.NEXT, k.WRITE):
-            self.launch(k.sweep, 0, *tensors, which.value)
+            self.launch(k.sweep, 0, tensors, which.value)
         self.launch(k.decide, 0, *tensors[:2], *tensors[3:5], tensors[0])
         if self.resident and not self.projects:
-            self.launch(k.inner_loop, self.resident, *tensors, tensors[0], 0)
+            self.launch(k.inner_loop, self.resident, tensors, tensors[0], 0)
 
 
 class Launch:
@@ -121,14 +121,14 @@ class Launch:
 
         sums = torch.empty(blocks, 3, dtype=dtype, device=kind.device)
         kept = sums.new_empty(blocks, 2 * k.BLOCK.value) if self._cap > k.REPLAY.value else sums
-        tensors = [sent, sent.view(torch.float64), *self._blocks, sums, kept]
+        tensors = sent, sent.view(torch.float64), *self._blocks, sums, kept
         if kind.projects:
-            kind.launch(k.sweep, blocks, *tensors, k.PROJECT.value)
+            kind.launch(k.sweep, blocks, tensors, k.PROJECT.value)
         else:
             _inner_loop(kind, tensors, self._cap, self._calls)
         if kind.projects and kind.ranks:
             (due := _column(sent, k.DUE)).copy_(kind.ranks.total([due])[0])
-        kind.launch(k.sweep, blocks, *tensors, k.WRITE.value)
+        kind.launch(k.sweep, blocks, tensors, k.WRITE.value)
 
         for row, copy in copies.items():
             weights[row].copy_(copy)
@@ -188,12 +188,12 @@ class Launch:
         return source.to(device, non_blocking=True, copy=True)
 
 
-def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int, calls: Tensor) -> None:
+def _inner_loop(kind: Kind, tensors: tuple[Tensor, ...], cap: int, calls: Tensor) -> None:
     table, doubles, owners, starts, sums, _ = tensors
     count = len(starts) - 1
-    kind.launch(k.sweep, len(owners), *tensors, k.FIRST.value)
+    kind.launch(k.sweep, len(owners), tensors, k.FIRST.value)
     if cap > 1 and kind.resident:
-        return kind.launch(k.inner_loop, min(kind.resident, len(owners)), *tensors, calls, count)
+        return kind.launch(k.inner_loop, min(kind.resident, len(owners)), tensors, calls, count)
     for done in range(1, cap + 1):
         if kind.ranks:
             own = torch.segment_reduce(sums, "sum", offsets=starts, unsafe=True, initial=0)
@@ -205,7 +205,7 @@ def _inner_loop(kind: Kind, tensors: list[Tensor], cap: int, calls: Tensor) -> N
             kind.launch(k.decide, count, table, doubles, starts, sums, calls)
         if done == cap or (done % _STEPS_BETWEEN_READS == 0 and not _column(table, k.GOING).any()):
             break
-        kind.launch(k.sweep, len(owners), *tensors, k.NEXT.value)
+        kind.launch(k.sweep, len(owners), tensors, k.NEXT.value)
 
 
 def _sent(values: Tensor, device: torch.device) -> Tensor:

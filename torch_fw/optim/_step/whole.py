@@ -166,5 +166,5 @@ def placeholders(task: Task, update: Update) -> Iterator[tuple[Tensor, State]]:
 
 def is_placeholder(value: Any) -> bool:
     if isinstance(value, Tensor):
-        return not value.is_meta and value.numel() > 0 and bool(whole(value.isnan().all()))
+        return not value.is_meta and value.numel() > 0 and bool(whole(value).isnan().all())
     return isinstance(value, float) and math.isnan(value)
