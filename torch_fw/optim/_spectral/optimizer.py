@@ -44,7 +44,8 @@ class SpectralFW(FrankWolfeOptimizer):
 
     A step is x ← (1 − η)·x + η·lmo(m). Its length goes with lr and not with the radius: a matrix moves by a
     fixed share of its first size, and farther where its gradients agree. Each group is split into one for
-    every role and set. The other options are those of `FrankWolfeOptimizer`.
+    every role and set. The other options are those of `StochasticFW`, and `weight_decay` comes on top
+    of the decay that the radius brings.
 
     Args:
         params: A module, whose layers give the roles. Or parameters, named parameters or groups, whose shapes
@@ -55,7 +56,6 @@ class SpectralFW(FrankWolfeOptimizer):
             as they stand at their first step with lr > 0. Only a group of vectors alone gives them one.
         pace: The multiple of its role's step that each parameter takes. None chooses it at the first step.
         rules: With a module, `Rule`s that give some parameters a set or options of their own.
-        weight_decay: Decay on top of that which the radius brings.
 
     Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU(), torch.nn.Linear(8, 2))
