@@ -8,6 +8,7 @@ The features of 60,000 images take about half an hour on one CPU core. For a fir
 import argparse
 import ctypes
 import platform
+import shutil
 from pathlib import Path
 
 import timm
@@ -33,6 +34,8 @@ if args.subset is not None and args.subset < 1:
     parser.error(f"--subset must be at least 1, got {args.subset}")
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
 
+# These change only the speed on a CPU, and the rounding.
+fused = device == "cpu" and shutil.which("c++") is not None
 if platform.libc_ver()[0] == "glibc":  # have malloc keep large blocks, in place of mapping each one anew
     ctypes.CDLL(None).mallopt(-4, 0)  # M_MMAP_MAX
     ctypes.CDLL(None).mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD
@@ -76,11 +79,11 @@ params, ball = list(model.named_parameters()), fw.LinfBall(10.0)
 if args.optimizer == "dcfw":
     # lr is the paper's 1/L. Each gradient serves for up to 2,000 Frank-Wolfe steps of an inner loop.
     optimizer = fw.DCFW(
-        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=2000
+        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=2000, fused=fused
     )
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0)
 else:
-    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None)
+    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None, fused=fused)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
 
 for epoch in range(1, args.epochs + 1):
