@@ -8,6 +8,7 @@ All 100 epochs take hours on a CPU. For a first look, add `--epochs 2 --subset 2
 import argparse
 import ctypes
 import platform
+import shutil
 from pathlib import Path
 
 import torch
@@ -31,6 +32,7 @@ device = torch.accelerator.current_accelerator() if torch.accelerator.is_availab
 # These change only the speed on a CPU, and the rounding.
 layout = torch.channels_last if device == "cpu" else torch.contiguous_format
 bfloat16 = torch.autocast("cpu", enabled=device == "cpu" and torch.cpu._is_avx512_bf16_supported())
+fused = device == "cpu" and shutil.which("c++") is not None
 if platform.libc_ver()[0] == "glibc":  # have malloc keep large blocks, in place of mapping each one anew
     ctypes.CDLL(None).mallopt(-4, 0)  # M_MMAP_MAX
     ctypes.CDLL(None).mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD
@@ -82,12 +84,12 @@ params, ball = list(model.named_parameters()), fw.LinfBall(10.0)
 if args.optimizer == "dcfw":
     # lr is the paper's 1/L. Each gradient serves for up to 10,000 Frank-Wolfe steps of an inner loop.
     optimizer = fw.DCFW(
-        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=10_000
+        params, lr=0.1, constraint=ball, momentum=0, inner_tol="adaptive", max_inner_steps=10_000, fused=fused
     )
     # The paper's rate is constant. If the test accuracy swings, try CosineAnnealingLR over all steps.
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0)
 else:
-    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None)
+    optimizer = fw.StochasticFW(params, lr=1.0, constraint=ball, momentum=0, rescale=None, fused=fused)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
 
 for epoch in range(1, args.epochs + 1):

@@ -91,7 +91,6 @@ def assert_as_the_recipe(script, inputs, recipe, *overrides):
 
 
 @pytest.mark.parametrize(("classes", "optimizer"), [(10, "frank_wolfe"), (100, "dcfw")])
-@pytest.mark.real_default
 def test_the_cnn_script_trains_the_recipes_network(classes, optimizer, example):
     script = example("cifar_cnn", f"--data photos --classes {classes} --optimizer {optimizer} --epochs 2")
     assert_as_the_recipe(script, [script.train_images, script.test_images], f"cifar{classes}_cnn")
