@@ -64,8 +64,6 @@ def finish(arguments, run):
     """Train to the end, and return the path of the metrics. A run that diverges keeps what it had."""
     print(f"== {run.recipe}, {run.method}, radius {run.radius}, seed {run.seed}", flush=True)
     overrides = [f"optimizer.name={run.method}", f"optimizer.constraint=LinfBall({run.radius})"]
-    if run.radius != 10 and run.recipe.endswith("cnn") and not torch.cuda.is_available():
-        overrides.append("epochs=30")  # a hundred would take a CPU hours
     overrides += [f"seed={run.seed}", *arguments.set]
     if arguments.data:
         overrides.append(f"data.root={arguments.data}")
