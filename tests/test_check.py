@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 
+import torch_fw as fw
 from torch_fw import check, cli
 from torch_fw.constraints import _polar
 
@@ -28,6 +29,15 @@ def test_it_passes_on_two_ranks(tmp_path):
     assert run.stdout.count("All checks passed") == 1
     assert all(word in run.stdout for word in ("ranks: 2", "replicas", "shards", "TF32"))
     assert "skipped" not in run.stdout
+
+
+@pytest.mark.filterwarnings("ignore:.*lies outside")
+@pytest.mark.parametrize("text", check._PROJECTED)
+def test_a_devices_rounding_alone_cannot_fail_it(text):
+    trial = check._Trial(check.constrained_adam, fw.parse_constraint(text), False, torch.device("cpu"))
+    trial.float64()
+    trial.start = [x * (1 + 1e-15 * torch.randn_like(x)) for x in trial.start]
+    assert float(trial.float64()) < 1e-6
 
 
 def test_it_names_a_fast_path_that_is_wrong(monkeypatch, capsys):

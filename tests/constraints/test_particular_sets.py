@@ -72,7 +72,7 @@ def test_iterative_oracles_agree_with_a_full_svd(kind, shape):
     index = torch.arange(len(sigma))
     spectra = {"gaussian": sigma, "rank_one": index == 0, "zero": 0, "flat": 1, "decaying": 0.9**index}
     d = (u * spectra[kind]) @ vh
-    sigma = torch.linalg.svdvals(d)
+    sigma = torch.linalg.svdvals(d.cpu().double())  # CUDA's default is less exact than our oracles
     for constraint, best, tol in [
         (fw.NuclearBall(1), sigma[0], 0.01),
         (fw.NuclearBall(1, tol=0), sigma[0], 1e-5),

@@ -22,10 +22,12 @@ def symmetric_part(a: Tensor) -> Tensor:
 
 def decompose(routine: Callable[..., Any], a: Tensor, **options: Any) -> Any:
     """Call a routine of `torch.linalg`. MPS lacks most of them, so there the CPU does it."""
-    if not a.is_mps:
+    # In float32, cuSOLVER's eigenvalues of a small matrix are less exact than membership demands.
+    widens = a.is_cuda and routine in (torch.linalg.eigh, torch.linalg.eigvalsh)
+    if not (widens or a.is_mps):
         return routine(a, **options)
-    found = routine(a.cpu(), **options)
-    return found.to(a.device) if isinstance(found, Tensor) else [each.to(a.device) for each in found]
+    found = routine(a.double() if widens else a.cpu(), **options)
+    return found.to(a) if isinstance(found, Tensor) else [each.to(a) for each in found]
 
 
 def _exact_driver(a: Tensor) -> str | None:

@@ -373,7 +373,8 @@ def test_a_gpu_is_never_waited_for_and_more_layers_launch_no_more(each, within):
             model = nn.Sequential(*(nn.Linear(200, 200, bias=False) for _ in range(layers)))
         optimizer = torch.optim.AdamW(model.parameters(), foreach=True)
         fw.constrain(optimizer, model, {"*": each}, within=within)
-        run(optimizer, 2)  # reading a meta tensor would raise
+        with torch.device("cpu"):  # for the counters of AdamW
+            run(optimizer, 2)  # reading a meta tensor would raise
         with Watch() as watch:
             optimizer.step()
         assert not any("linalg" in name and "norm" not in name for name in watch.names)  # those wait on CUDA
