@@ -35,7 +35,7 @@ if args.subset is not None and args.subset < 1:
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
 
 # These change only the speed on a CPU, and the rounding.
-fused = device == "cpu" and shutil.which("c++") is not None
+fused = True if device == "cpu" and shutil.which("c++") else None
 if platform.libc_ver()[0] == "glibc":  # have malloc keep large blocks, in place of mapping each one anew
     ctypes.CDLL(None).mallopt(-4, 0)  # M_MMAP_MAX
     ctypes.CDLL(None).mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD

@@ -127,9 +127,7 @@ class Checker:
             params = _with_gradients(group)
             if len(params) < len(group["params"]):
                 skipped |= set(map(id, group["params"])).difference(map(id, params))
-            states: list[State] = [
-                {} if state is None else state for state in map(optimizer.state.get, params)
-            ]
+            states = [optimizer.state.get(param, {}) for param in params]
             task = Task.of(group, settings[index])._replace(params=params, states=states, stamp=object())
             if (now := _Snapshot.of(task)) == (last := self._last.get(index)):
                 task = task._replace(stamp=last.task.stamp)  # type: ignore[union-attr]
@@ -142,9 +140,8 @@ class Checker:
             self.warned.add("ranks")
             warn(f"{more} parameters have no gradient on another rank, so all ranks skip them")
         if (len(skipped), len(changed)) != here:
-            tasks = [
-                task.select(set(map(id, task.params)) - skipped)._replace(stamp=object()) for task in tasks
-            ]
+            rest = {id(param) for task in tasks for param in task.params} - skipped
+            tasks = [task.select(rest)._replace(stamp=object()) for task in tasks]
         self.skipped = skipped
         return tasks, changed - skipped
 

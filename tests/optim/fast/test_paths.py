@@ -54,6 +54,13 @@ def test_with_no_compiler_it_takes_batches_and_says_nothing(unbuilt, monkeypatch
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.usefixtures("device")
+def test_cuda_takes_the_kernels(device):
+    if device.type != "cuda" or torch.cuda.get_device_capability() < (8, 0):
+        pytest.skip("needs CUDA")
+    assert takes_a_kernel(fw.DCFW([parameter(9)], constraint=BALL))
+
+
 def replace_the_average(optimizer, x):
     optimizer.state[x]["exp_avg"] = optimizer.state[x]["exp_avg"] * 2
 
@@ -92,8 +99,7 @@ def assert_notices(change, **options):
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("path", ["foreach", "fused"])
-@pytest.mark.usefixtures("device")
-def test_a_kept_plan_notices(change, path):
+def test_a_kept_plan_notices(change, path, device):
     assert_notices(change, **{path: True})
 
 

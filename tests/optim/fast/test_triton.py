@@ -208,7 +208,7 @@ def test_without_a_working_triton_it_warns_once_and_takes_the_batched_path(failu
         monkeypatch.setitem(sys.modules, "torch_fw.optim._fast.triton_step", None)
     else:  # the last kernel that a step would reach
         monkeypatch.setattr("torch_fw.optim._fast.triton_kernels.inner_loop", None)
-    monkeypatch.setattr(gpu, "_failures", [])
+    monkeypatch.setattr(gpu, "failures", [])
     monkeypatch.setattr(gpu, "_compiles", functools.cache(gpu._compiles.__wrapped__))
     gpu._warn_once.cache_clear()
     params = [parameter(40), parameter(5, dtype=torch.float64)]

@@ -3,6 +3,7 @@
 import platform
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import timm
@@ -41,6 +42,18 @@ def test_a_new_run_takes_what_the_machine_is_quick_at(train, monkeypatch, tmp_pa
     monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(kernel, "_function", kernel._function.__wrapped__)
     assert train("modest") == ("float32", True, False)
+
+
+@pytest.mark.parametrize(("kind", "tuned"), [("cuda", True), ("mps", False)])
+def test_of_the_gpus_only_cuda_is_tuned(kind, tuned, monkeypatch):
+    monkeypatch.setattr(machine, "bfloat16_is_quick", lambda device: True)
+    monkeypatch.setattr(machine, "find_spec", lambda name: name == "triton" or None)
+    monkeypatch.setattr(torch, "tensor", lambda values, device: torch.as_tensor(values))
+    ranks = SimpleNamespace(device=torch.device(kind), size=1, total=lambda values: values)
+    chosen = machine.choices(load_config("cifar10_cnn"), ranks)
+    assert [chosen["precision"] == "bfloat16", chosen["channels_last"], chosen["optimizer.fused"]] == [
+        tuned
+    ] * 3
 
 
 def test_a_run_that_was_started_plainly_resumes_plainly(train, tmp_path):

@@ -6,11 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks.layout import Ranks
+from .._ranks.layout import Ranks, is_distributed
 from .._step.settings import Task
 from .._step.warning import warn
 
-_failures: list[str] = []  # after one, we stop trying
+failures: list[str] = []  # after one, we stop trying
+
+
+def by_default(param: Tensor) -> bool:
+    """The kernels have not been timed between ranks, nor on other makers' cards."""
+    if not param.is_cuda or torch.version.hip or is_distributed(param):
+        return False
+    return torch.cuda.get_device_capability(param.device)[0] >= 8
 
 
 def takes(task: Task, param: Tensor) -> bool:
@@ -30,30 +37,27 @@ def launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *
         from .triton_step import Kind, Launch
 
         return Launch(Kind(*kind), tasks, members, *shared)
-    _warn_once(failure())
+    if any(tasks[index].settings.fused or tasks[index].settings.capturable for index, _ in members):
+        _warn_once(failures[0] if failures else "another rank cannot build the kernels")
     return None
 
 
-def failure() -> str | None:
-    return _failures[0] if _failures else None
-
-
 @functools.cache
-def _warn_once(cause: str | None) -> None:
-    warn(f"fused=True takes the batched path, as {cause or 'another rank cannot build the kernels'}")
+def _warn_once(cause: str) -> None:
+    warn(f"fused=True takes the batched path, as {cause}")
 
 
 @functools.cache
 def _compiles(kind: tuple[Any, ...]) -> bool:
-    if not _failures:
+    if not failures:
         try:
             from .triton_step import Kind
 
             Kind(*kind).compile()
         except Exception as error:  # a missing Triton, driver or C compiler each raise their own
-            _failures.append(f"Triton's kernels cannot be built ({error!r:.300})")
+            failures.append(f"Triton's kernels cannot be built ({error!r:.300})")
     device, _, _, ranks, *_ = kind
     if ranks is None:
-        return not _failures
+        return not failures
     # Shards on different paths would wait for different exchanges.
-    return not ranks.total([torch.full((1,), float(len(_failures)), device=device)])[0]
+    return not ranks.total([torch.full((1,), float(len(failures)), device=device)])[0]

@@ -35,10 +35,8 @@ def settle_default(optimizer: Any) -> bool:
     """Turn `fused=None` into False if the CPU's kernel is not to be had, so that a resume chooses alike."""
     tasks = [Task.of(group, optimizer._settings(group)) for group in optimizer._groups()]
     tasks = [task for task in tasks if task.settings.fused is None and kernel.takes(task)]
-    params = [
-        p for task in tasks for p in task.params if p.is_cpu and has_values(p) and not is_distributed(p)
-    ]
-    if not (params := [param for param in params if param.grad is not None]):
+    params = [param for task in tasks for param in task.params if param.is_cpu and param.grad is not None]
+    if not (params := [param for param in params if has_values(param) and not is_distributed(param)]):
         return False
     resumed = any(step_count(state) for p in params if "step" in (state := optimizer.state.get(p, {})))
     if kernel.by_default(build=resumed or sum(map(Tensor.numel, params)) >= REPAYS):
@@ -56,7 +54,7 @@ def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any,
     if tuned_for_cpu(param.device):  # what has to be loaded first meets the kernel as a batch
         plain = param.is_contiguous() and "residual" not in state and not is_distributed(param)
         return (kernel.Launch, index, param.dtype) if plain and kernel.takes(task) else None
-    wanted = settings.fused or settings.capturable  # no default, until the kernels have won on a real GPU
+    wanted = settings.fused or settings.capturable or (settings.fused is None and gpu.by_default(param))
     return (gpu.launch, *gpu.kind_of(task, param)) if wanted and gpu.takes(task, param) else None
 
 
@@ -117,5 +115,5 @@ class Paths:
 
 def _refuse_batches(tasks: list[Task]) -> None:
     for param in (param for task in tasks for param in task.params if param.numel()):
-        cause = gpu.failure() or "only Triton's kernels can be, and they need it on a GPU"
+        cause = gpu.failures[0] if gpu.failures else "only Triton's kernels can be, and only on a GPU"
         raise refusal(f"a parameter of shape {tuple(param.shape)} on {param.device}", cause)

@@ -160,9 +160,9 @@ class Launch:
             torch._foreach_add_(
                 counts, torch.ones((), device="cpu"), alpha=1
             )  # a number would be wrapped anew
-            _start(_columns(table), torch.stack(counts), kind.projects)
+            _start(tuple(_doubles(table).numpy().T), torch.stack(counts).numpy(), kind.projects)
             return _sent(table, kind.device)
-        columns = _columns(table := self._send_for_a_graph(table))
+        columns = _doubles(table := self._send_for_a_graph(table)).unbind(1)
         rates = [tasks[self._tasks[at]].settings.rate for at in self._task_of_row]
         if any(rate is not None for rate in rates):
             pairs = zip(rates, columns[k.RATE].unbind(), strict=True)
@@ -250,28 +250,26 @@ def _options(task: Task) -> tuple[float, ...]:
     )
 
 
-def _columns(table: Tensor) -> tuple[Tensor, ...]:
-    return table.view(torch.float64)[:, k.INTEGERS.value :].unbind(1)
+def _doubles(table: Tensor) -> Tensor:
+    return table.view(torch.float64)[:, k.INTEGERS.value :]
 
 
 def _column(table: Tensor, which: Any) -> Tensor:
     return table.view(torch.float64).select(1, k.INTEGERS.value + which.value)
 
 
-def _start(columns: tuple[Tensor, ...], t: Tensor, projects: bool) -> None:
-    """Fill in what follows from the step count t, as `Averaging.biases` and `Subproblem` have it."""
-    rate, beta, decay = columns[k.RATE], columns[k.BETA], columns[k.DECAY]
-    bias, root = 1 - beta**t, torch.where(decay < 1, 1 - decay**t, 1).sqrt_()
-    ahead = columns[k.AHEAD] * (1 - beta) * bias  # of Nesterov's momentum, or else 0
-    total = torch.where(ahead != 0, ahead + beta, 1)
-    torch.div(ahead, total, out=columns[k.AHEAD])
-    torch.div(bias, total, out=columns[k.BIAS])
-    torch.div(rate * root, columns[k.BIAS], out=columns[k.LR])
-    torch.clamp(1 - rate * columns[k.SHRINK], min=0, out=columns[k.KEEP])
-    columns[k.EPS].mul_(root)
-    columns[k.GOING].copy_(rate != 0)
+def _start(columns: Any, t: Any, projects: bool) -> None:
+    """Fill in what follows from the step count t, as `Averaging.biases` has it, in NumPy or on the device."""
+    rate, beta, decay, nesterov = columns[k.RATE], columns[k.BETA], columns[k.DECAY], columns[k.AHEAD]
+    bias, root = 1 - beta**t, (1 - decay**t * (decay < 1)) ** 0.5
+    ahead = nesterov * (1 - beta) * bias
+    total = ahead + 1 - nesterov * (1 - beta)
+    columns[k.AHEAD][:], columns[k.BIAS][:] = ahead / total, bias / total
+    columns[k.LR][:] = rate * root / columns[k.BIAS]
+    columns[k.KEEP][:] = (1 - rate * columns[k.SHRINK]).clip(0)
+    columns[k.EPS][:] = columns[k.EPS] * root
+    columns[k.GOING][:] = rate != 0
     if projects:  # one move of NaN is ready, for a tensor whose gradient is not finite
-        columns[k.MOVES].fill_(1)
-        columns[k.STEPS].fill_(math.nan)
+        columns[k.MOVES][:], columns[k.STEPS][:] = 1, math.nan
     else:
-        columns[k.DUE].copy_(columns[k.GOING])
+        columns[k.DUE][:] = columns[k.GOING]

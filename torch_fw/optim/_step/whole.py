@@ -138,13 +138,11 @@ def _entries(task: Task, own: State, x: Tensor) -> list[State]:
 
 
 def _store(task: Task, x: Tensor, center: Tensor | None, own: State) -> None:
-    centers = [None] * len(task.params) if center is None else _scatter(task, center)
+    centers = [None] * len(task.params) if center is None else list(map(local, _scatter(task, center)))
     given = zip(task.params, task.states, _scatter(task, x), centers, _entries(task, own, x), strict=True)
     for param, state, part, middle, entries in given:
         limits = task.constraint and task.constraint.limits
-        weights, lost = round_weights(
-            local(part), None if middle is None else local(middle), param.dtype, limits
-        )
+        weights, lost = round_weights(local(part), middle, param.dtype, limits)
         local(param).copy_(weights)
         if "residual" in state:
             local(state["residual"]).copy_(lost)

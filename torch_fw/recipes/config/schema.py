@@ -222,7 +222,7 @@ class OptimizerConfig:
     )
     rescale: str | None = _key("gradient", "What lr is relative to: gradient, diameter or null.")
     infeasible: str | None = _key(None, "What to do with weights that start outside: repair or raise.")
-    fused: bool | None = _key(False, "Use a compiled step. null does so on a CPU that has a C++ compiler.")
+    fused: bool | None = _key(False, "Use a compiled step. null does so with a C++ compiler, or Triton.")
     nesterov: bool | None = _key(None, "Use Nesterov's momentum.")
     radius: float | None = _key(None, "The size of spectral_fw's sets.")
     adamw_lr: float | None = _key(None, "The rate of the parameters that Muon leaves to AdamW.", _between(0))
@@ -282,10 +282,10 @@ class Config:
     )
     precision: str = _key(
         "float32",
-        "float32; bfloat16 for autocast; or auto, which is bfloat16 for cnn on a CPU that is quick at it.",
+        "float32; bfloat16 for autocast; or auto, which is bfloat16 for cnn on a device that is quick at it.",
         "float32 bfloat16 auto",
     )
-    channels_last: bool | None = _key(False, "Use the channels-last layout. null does so for cnn on a CPU.")
+    channels_last: bool | None = _key(False, "Use the channels-last layout. null does so for cnn.")
     schedule: str = _key(
         "constant",
         "constant; cosine; trapezoid, a linear fall over the last 60%; or frank_wolfe, 2/(t+1).",

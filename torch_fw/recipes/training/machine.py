@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import platform
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -17,11 +19,12 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
 def choices(config: Config, ranks: Ranks) -> dict[str, Any]:
-    """Return a value for each key that can be left open. Only a CPU has been timed, so others get none."""
+    """Return a value for each key that can be left open. Only a CPU and CUDA have been timed."""
     on_cpu = ranks.device.type == "cpu"
-    may_fuse = on_cpu and config.optimizer.fused is None and config.optimizer.name not in BASELINES
-    tuned = on_cpu and config.model.name == "cnn"  # another model may `view` what is no longer contiguous
-    able = [tuned and bfloat16_is_quick(ranks.device), may_fuse and _kernel_builds()]
+    timed = on_cpu or (ranks.device.type == "cuda" and bfloat16_is_quick(ranks.device))
+    may_fuse = timed and config.optimizer.fused is None and config.optimizer.name not in BASELINES
+    tuned = timed and config.model.name == "cnn"  # another model may `view` what is no longer contiguous
+    able = [tuned and bfloat16_is_quick(ranks.device), may_fuse and _has_kernel(on_cpu)]
     # Replicas that rounded differently would drift apart.
     bfloat16, fused = (ranks.total(torch.tensor(able, device=ranks.device).int()) == ranks.size).tolist()
     from_hub = config.model.name == "transfer" and config.model.weights is None
@@ -33,12 +36,12 @@ def choices(config: Config, ranks: Ranks) -> dict[str, Any]:
     }
 
 
-def _kernel_builds() -> bool:
-    try:
-        optim.DCFW([torch.zeros(1, device="cpu")], constraint="LinfBall(1)", fused=True)
-    except RuntimeError:
-        return False
-    return True
+def _has_kernel(on_cpu: bool) -> bool:
+    with suppress(RuntimeError):  # there is no compiler
+        if on_cpu:
+            optim.DCFW([torch.zeros(1, device="cpu")], constraint="LinfBall(1)", fused=True)
+        return on_cpu or find_spec("triton") is not None
+    return False
 
 
 def keep_freed_memory() -> None:
