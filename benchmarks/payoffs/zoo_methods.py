@@ -92,9 +92,8 @@ spectral_fw.code = checksum(
     [
         "layers/*.py",
         "constraints/_polar.py",
-        "optim/_roles/*.py",
-        "optim/_spectral.py",
-        "optim/_stochastic.py",
-        "optim/_step/average.py",
+        "optim/_spectral/*.py",
+        "optim/_fast/move.py",
+        "optim/_fast/average.py",
     ],
 )
