@@ -172,7 +172,11 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         """Read the group's options. Schedulers change them, so this happens at each step."""
         settings = self._quick_settings(group)
         foreach = group.get("foreach", self.defaults.get("foreach"))
-        return _fast.with_path(settings, foreach, overridden=self.update != self._quickened)
+        return _fast.with_path(settings, foreach, overridden=self._overrides_update)
+
+    @property
+    def _overrides_update(self) -> bool:
+        return bool(self.update != self._quickened)
 
     def _quick_settings(self, group: Group) -> Settings:
         """Describe `update` to the quick paths."""

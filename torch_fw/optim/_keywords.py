@@ -49,7 +49,7 @@ def named_options(optimizer: Any) -> list[str]:
 
 def drop_keywords(built: Any, options: dict[str, Any], without: str = "") -> None:
     """Take out the keywords of `torch.optim` that change nothing, and say what to do about any other."""
-    if built.update != built._quickened:
+    if built._overrides_update:
         return  # they are the options of a subclass
     optimizer, known = type(built).__name__, [name for name in named_options(built) if name != without]
     for name in [name for name in options if name not in known]:

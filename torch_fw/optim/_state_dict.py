@@ -5,6 +5,7 @@ It runs as the hooks nearest to PyTorch's own code, so the user's hooks work as 
 
 import copy
 import traceback
+from itertools import chain
 from typing import Any
 
 import torch
@@ -73,14 +74,18 @@ def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
     return {**saved, "state": saved["state"] | _placeholders(optimizer, saved), "param_groups": groups}
 
 
+def keys_of(optimizer: Any, saved: dict[str, Any]) -> dict[Tensor, Any]:
+    """Return each parameter's key in a state dict."""
+    groups = optimizer.param_groups, saved.get("param_groups", [])
+    params, keys = (chain.from_iterable(group.get("params", []) for group in each) for each in groups)
+    return dict(zip(params, keys, strict=False))
+
+
 def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
     """A distributed checkpoint loads only into entries that exist, and `update` has yet to make its own."""
-    if optimizer.update == optimizer._quickened:
+    if not optimizer._overrides_update:
         return {}
-    pairs = zip(optimizer.param_groups, saved["param_groups"], strict=True)
-    keys = {
-        param: key for live, own in pairs for param, key in zip(live["params"], own["params"], strict=True)
-    }
+    keys = keys_of(optimizer, saved)
     found: dict[Any, State] = {}
     for group in optimizer._groups():
         params = [p for p in group["params"] if "step" in optimizer.state.get(p, ())]
@@ -118,7 +123,7 @@ class Loader:
                     raise ValueError(
                         f"the state dict is not from {kind}: {name} lacks {squares!r}, got {list(state)}"
                     )
-                if not stepped and optimizer.update != optimizer._quickened:
+                if not stepped and optimizer._overrides_update:
                     state = {entry: state[entry] for entry in state if not whole.is_placeholder(state[entry])}
                 if others.pop(key, None) is not None:
                     self._state[param] = _decode_state(name, state, param, settings.scalars)

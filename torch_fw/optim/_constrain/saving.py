@@ -1,11 +1,11 @@
 """Carries what rules remember through an optimizer's state dict, whoever loads that and however."""
 
-from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._state_dict import keys_of
 from .._step.settings import State
 from .bindings import Binding
 from .memory import PREFIX, Memory
@@ -18,13 +18,6 @@ def _split(state: dict[Any, Any]) -> tuple[State, State]:
     return {name.removeprefix(PREFIX): state[name] for name in ours}, theirs
 
 
-def _keys(optimizer: Any, saved: dict[str, Any]) -> dict[Tensor, Any]:
-    """Return each parameter's key in a state dict."""
-    groups = optimizer.param_groups, saved.get("param_groups", [])
-    params, keys = (chain.from_iterable(group.get("params", []) for group in each) for each in groups)
-    return dict(zip(params, keys, strict=False))
-
-
 class Saving:
     def __init__(self, memory: Memory) -> None:
         self._memory = memory
@@ -32,7 +25,7 @@ class Saving:
         self._adopted: set[Tensor] = set()  # their entries in the optimizer's state are only cast copies
 
     def with_entries(self, optimizer: Any, saved: dict[str, Any], bindings: list[Binding]) -> dict[str, Any]:
-        keys, states = _keys(optimizer, saved), dict(saved["state"])
+        keys, states = keys_of(optimizer, saved), dict(saved["state"])
         for binding in (each for each in bindings if each.param in keys and not each.clamps):
             theirs = _split(states.get(key := keys[binding.param], {}))[1]
             if theirs or self._memory.state.get(binding.param):
@@ -41,7 +34,7 @@ class Saving:
 
     def read(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any] | None:
         """Note our entries before PyTorch casts them. They count only once the load has succeeded."""
-        keys = _keys(optimizer, saved)
+        keys = keys_of(optimizer, saved)
         self._loading = {param: _split(saved.get("state", {}).get(key, {})) for param, key in keys.items()}
         if (
             type(optimizer).load_state_dict is not torch.optim.Optimizer.load_state_dict

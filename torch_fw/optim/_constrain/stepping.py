@@ -244,10 +244,8 @@ class Stepping:
     def _hold(self, optimizer: Any, bindings: list[Binding], at_rest: bool = True) -> set[Binding]:
         """Put those into their sets whose rule is in force, with no step. Return them."""
         groups = self.groups(optimizer, self.bindings)
-        chosen, inside = (
-            {id(each.param): each for each in bindings if each.param.requires_grad},
-            set[Binding](),
-        )
+        chosen = {id(each.param): each for each in bindings if each.param.requires_grad}
+        inside: set[Binding] = set()
         for group, taken in zip(groups, self._approach.steps_taken(groups), strict=True):
             within = group["deadline"].within
             in_force = taken >= within and (at_rest or within or group["moves"])

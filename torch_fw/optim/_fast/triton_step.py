@@ -157,9 +157,8 @@ class Launch:
         """Count the step, and return the table on the device. A graph's counts and rates are read there."""
         kind, counts = self._kind, self._counts
         if not kind.capturable:
-            torch._foreach_add_(
-                counts, torch.ones((), device="cpu"), alpha=1
-            )  # a number would be wrapped anew
+            one = torch.ones((), device="cpu")  # a number would be wrapped anew for each count
+            torch._foreach_add_(counts, one, alpha=1)
             _start(tuple(_doubles(table).numpy().T), torch.stack(counts).numpy(), kind.projects)
             return _sent(table, kind.device)
         columns = _doubles(table := self._send_for_a_graph(table)).unbind(1)
@@ -229,10 +228,8 @@ def _describe(row: np.ndarray, task: Task, size: int) -> None:
     row[k.CAP] = settings.max_inner_steps
     diameter = (upper - lower) * size**0.5 if settings.method == "diameter" else 1
     idle = constraint is not None and not freezes(constraint, settings)
-    sign, inner_tol = (
-        -1 if settings.maximize else 1,
-        0 if settings.inner_tol == "adaptive" else settings.inner_tol,
-    )
+    sign = -1 if settings.maximize else 1
+    inner_tol = 0 if settings.inner_tol == "adaptive" else settings.inner_tol
     row.view(np.float64)[k.INTEGERS : k.INTEGERS + k.RATE] = lower, upper, diameter, idle, sign, inner_tol
 
 
@@ -255,7 +252,7 @@ def _doubles(table: Tensor) -> Tensor:
 
 
 def _column(table: Tensor, which: Any) -> Tensor:
-    return table.view(torch.float64).select(1, k.INTEGERS.value + which.value)
+    return _doubles(table).select(1, which.value)
 
 
 def _start(columns: Any, t: Any, projects: bool) -> None:
