@@ -8,7 +8,8 @@ import sys
 
 from ._adaptive import AdagradFW, AdamFW
 from ._base import FrankWolfeOptimizer
-from ._constrain import Handle, constrain, project
+from ._constrain import Handle, constrain
+from ._constrain.one_shot import project
 from ._dcfw import DCFW
 from ._gap import gap
 from ._report import ParameterReport, Report, report
