@@ -247,7 +247,6 @@ def main(device: str | None = None) -> int:
         count = torch.tensor(len(failures), device=devices[0] if devices[0].type == "cuda" else _CPU)
         dist.all_reduce(count)
         failures += ["and others, on other ranks"] * (int(count) > len(failures))
-        dist.barrier()  # gloo aborts if one of its threads still frees a tensor while Python exits
         dist.destroy_process_group()
     say("\n".join(["", *failures, "Some checks failed" if failures else "All checks passed"]))
     return int(bool(failures))

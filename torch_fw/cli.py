@@ -6,6 +6,7 @@ import argparse
 import importlib.util
 import os
 import sys
+import time
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -295,3 +296,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
+    finally:
+        # Gloo's threads outlive their group, which PyTorch keeps alive. One that still waits for the GIL to
+        # free the last tensor when Python exits aborts the process, so a rank leaves them time.
+        if command in ("train", "check") and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            time.sleep(1)
