@@ -6,8 +6,8 @@ import argparse
 import importlib.util
 import os
 import sys
-import time
 import textwrap
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
