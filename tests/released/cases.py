@@ -166,3 +166,20 @@ def constrain(optimizer, model):
     fw.constrain(optimizer, model, RULES)
     fw.constrain(optimizer, model, STRUCTURES, within=8)
     return optimizer
+
+
+def two_optimizers(model, zeros=0.6):
+    """They share a joint rule, and those weights are past their step `within` when they are stored."""
+    both = [
+        torch.optim.AdamW([*model["up"].parameters(), *model["head"].parameters()], 0.05),
+        torch.optim.SGD([*model["conv"].parameters(), *model["down"].parameters()], 0.05, 0.9),
+    ]
+    fw.constrain(both, model, fw.Rule("[ud]*.weight", fw.Sparse(zeros), joint=True), within=3)
+    fw.constrain(both, model, fw.Rule("*.bias", fw.LinfBall(0.1), centered=True))
+    return both
+
+
+def advance_both(both, model, start, stop):
+    for step in range(start, stop):
+        weights = [advance(each, model, step, step + 1) for each in both]
+    return weights[-1]

@@ -24,10 +24,12 @@ from cases import (
     TOKENS,
     UNEVEN,
     advance,
+    advance_both,
     constrain,
     in_a_box,
     network,
     small_network,
+    two_optimizers,
     uneven,
     write_transfer_inputs,
 )
@@ -87,6 +89,18 @@ def run_distributed_checkpoint(path):
         checkpoint_id="saved",
     )
     shutil.move("saved", path)
+
+
+def run_joint(path):
+    """Keep the state dicts, a pickle and a distributed checkpoint of two optimizers."""
+    both = two_optimizers(model := small_network())
+    case = {"weights": advance_both(both, model, 0, 5)}
+    case["states"] = copy.deepcopy([each.state_dict() for each in both])
+    case["objects"] = copy.deepcopy((model, both))
+    dcp.save(get_state_dict(model, both)[1], checkpoint_id="joint")
+    case["later"] = advance_both(both, model, 5, 10)
+    torch.save(case, "joint/case.pt")
+    shutil.move("joint", path)
 
 
 def run_boxes(path):
@@ -160,6 +174,7 @@ if __name__ == "__main__":
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers]
     if hasattr(fw, "Integers"):
         writers = [constrained, run_distributed_checkpoint, pickled_optimizers, run_boxes, run_unread_decay]
+        writers += [run_joint]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
