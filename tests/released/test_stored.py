@@ -60,10 +60,7 @@ def test_what_constrain_has_remembered_continues(path, name, way):
 
 
 @fixtures("run_distributed_checkpoint_*")
-def test_so_does_a_distributed_checkpoint_of_it(path, request):
-    if path.name.endswith("42e3787"):  # a limit that docs/structures.md states
-        reason = "a checkpoint from the 15 steps before `within` loses its Gram matrices"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_so_does_a_distributed_checkpoint_of_it(path):
     optimizer = cases.constrain(cases.CONSTRAINED["AdamW"](model := cases.small_network()), model)
     state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
     with warnings.catch_warnings():
@@ -72,6 +69,39 @@ def test_so_does_a_distributed_checkpoint_of_it(path, request):
     set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
     stored = torch.load(path.with_name(f"constrained_{path.name.split('_')[-1]}.pt"), weights_only=False)
     assert_same(cases.advance(optimizer, model, 5, 10), stored["AdamW"]["later"])
+
+
+@fixtures("run_joint_*")
+@pytest.mark.parametrize("way", ["state dicts", "pickle", "distributed checkpoint"])
+def test_a_joint_rule_over_two_optimizers_continues(path, way):
+    stored = torch.load(path / "case.pt", weights_only=False)
+    both = cases.two_optimizers(model := cases.small_network())
+    model.load_state_dict(stored["weights"])
+    if way == "pickle":
+        model, both = stored["objects"]
+    elif way == "state dicts":
+        for optimizer, state in zip(both, stored["states"], strict=True):
+            optimizer.load_state_dict(state)
+    else:
+        weights, state = get_state_dict(model, both)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that there is only one process
+            dcp.load(state, checkpoint_id=path)
+        set_state_dict(model, both, model_state_dict=weights, optim_state_dict=state)
+    assert_same(cases.advance_both(both, model, 5, 10), stored["later"])
+
+
+@fixtures("run_joint_*")
+def test_another_rule_on_a_stored_state_gets_all_its_steps(path):
+    stored = torch.load(path / "case.pt", weights_only=False)
+    both = cases.two_optimizers(model := cases.small_network(), zeros=0.9)
+    model.load_state_dict(stored["weights"])
+    for optimizer, state in zip(both, stored["states"], strict=True):
+        optimizer.load_state_dict(state)
+    for step in range(3):
+        weights = cases.advance_both(both, model, step, step + 1)
+        kept = weights["up.weight"].count_nonzero() + weights["down.weight"].count_nonzero()
+        assert (kept == 25) == (step == 2)
 
 
 @fixtures("run_boxes_*")

@@ -184,7 +184,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
 
     def _groups(self) -> list[Group]:
         """Return the groups as a step sees them."""
-        return self._own_groups() if self._fw_rules is None else self._fw_rules.overridden(self)
+        return self._own_groups() if self._fw_rules is None else self._fw_rules.keeper.overridden(self)
 
     def _own_groups(self) -> list[Group]:
         return self.param_groups

@@ -43,7 +43,7 @@ def _tasks(optimizer: Any) -> list[Task]:
     tasks = []
     if attachment := attached(optimizer):
         tasks = [
-            _task(each, settings_of(each), attachment.memory.state) for each in attachment.groups(optimizer)
+            _task(each, settings_of(each), attachment.keeper.state) for each in attachment.groups(optimizer)
         ]
     ruled = {id(param) for task in tasks for param in task.params}
     if isinstance(optimizer, FrankWolfeOptimizer):

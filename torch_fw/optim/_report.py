@@ -115,7 +115,7 @@ def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
     last = _last_moves(inner) if ours else {}
     sources = [(inner._groups(), inner.state)] if ours else []
     if attachment:
-        sources.append((attachment.groups(inner), attachment.memory.state))
+        sources.append((attachment.groups(inner), attachment.keeper.state))
     found: dict[Any, ParameterReport] = {}
     for groups, states in sources:
         for group_index, group in enumerate(groups):

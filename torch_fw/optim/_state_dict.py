@@ -4,7 +4,6 @@ It runs as the hooks nearest to PyTorch's own code, so the user's hooks work as 
 """
 
 import copy
-import traceback
 from itertools import chain
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..constraints.text import catalogue, to_text
+from ._callers import accelerate_prepares
 from ._step import whole
 from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
@@ -48,21 +48,13 @@ def allocate_centers(optimizer: Any) -> None:
     """A distributed checkpoint loads only into entries that exist, so a centre always has one."""
     groups = optimizer._groups()
     needs_all = not optimizer.state and any(group["centered"] for group in groups)
-    if needs_all and _being_prepared():
+    if needs_all and accelerate_prepares():
         return
     for group in (group for group in groups if needs_all or group["centered"]):
         for param in group["params"]:
             if not is_lazy(param) and (param.requires_grad or param in optimizer.state):
                 state = optimizer.state[param]
                 state.update(complete(state, param, optimizer._settings(group)))
-
-
-def _being_prepared() -> bool:
-    """Accelerate moves the state dict to its device while weights are still whole, or on the meta device."""
-    callers = (
-        (each.f_globals.get("__name__"), each.f_code.co_name) for each, _ in traceback.walk_stack(None)
-    )
-    return ("accelerate.optimizer", "__init__") in callers
 
 
 def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:

@@ -247,7 +247,7 @@ def test_a_step_reads_nothing_back_and_keeps_one_more_copy(structure, within, de
     with Watch() as watch:
         optimizer.step()
     assert watch.reads == 0
-    kept = optimizer._fw_rules.memory.state[model[0].weight]
+    kept = optimizer._fw_rules.keeper.state[model[0].weight]
     assert {name: each.numel() for name, each in kept.items()} == {"step": 1, "to_hidden": 64, "shown": 16}
 
 

@@ -1,4 +1,9 @@
-"""`constrain`: sets around an optimizer that the user keeps."""
+"""`constrain`: sets around an optimizer that the user keeps, in three layers.
+
+Attaching (`attachment`, `guard`, `optimizers`) knows optimizers and wrappers, and nothing of sets.
+Keeping a rule (`keeper`, with `clamps`, `projector` and `approach`) knows nothing of wrappers.
+Storing (`storing`, `planner`, `migration`) puts what the rules remember into the state dict.
+"""
 
 from typing import Any
 
@@ -16,14 +21,34 @@ __all__ = ["Handle", "attached", "constrain", "readers_of"]
 class Handle:
     """What `constrain` returns. The rules hold whether or not it is kept."""
 
-    def __init__(self, bindings: list[tuple[Any, list[Binding]]]) -> None:
-        self._bindings = bindings
+    def __init__(self, served: list[tuple[Reader, list[Binding]]]) -> None:
+        self._served = served
+
+    @property
+    def in_force(self) -> bool:
+        """Whether all the rules of that call have reached step `within`."""
+        for reader, attachment, _ in self._attached():
+            attachment.refresh(reader.optimizer)
+        return all(binding.in_force for _, bindings in self._served for binding in bindings)
+
+    def finish(self) -> None:
+        """Give the weights their rules now, as step `within` would, and keep them from then on.
+
+        Call it on every rank, and before you save a model whose run has stopped early.
+        """
+        for reader, attachment, bindings in self._attached():
+            attachment.refresh(reader.optimizer).finish(reader.optimizer, bindings)
+            if reader.zero:
+                reader.zero._sync_params()
 
     def remove(self) -> None:
         """Take the rules of that call off the optimizer. The weights stay as they are."""
-        for optimizer, bindings in self._bindings:
-            if (attachment := attached(optimizer)) is not None:
-                attachment.remove(optimizer, bindings)
+        for reader, attachment, bindings in self._attached():
+            attachment.remove(reader.optimizer, set(bindings))
+        self._served = []
+
+    def _attached(self) -> list[tuple[Reader, Any, list[Binding]]]:
+        return [(reader, attached(reader.optimizer), bindings) for reader, bindings in self._served]
 
 
 def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> Handle:
@@ -62,7 +87,8 @@ def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> H
     taken = {
         id(binding.param): binding
         for reader in readers
-        for binding in getattr(attached(reader.optimizer), "bindings", ())
+        if (attachment := attached(reader.optimizer))
+        for binding in attachment.keeper.bindings
     }
     spared: dict[Tensor, str] = {}
     for targets in targets_of(model, rules, spared):
@@ -86,10 +112,10 @@ def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> H
     for reader, _ in served:
         refuse_if_unfit(reader.optimizer)
     for reader, bindings in served:
-        attachment = attached(reader.optimizer) or Attachment()
+        attachment = attached(reader.optimizer) or Attachment([])
         attachment.add(reader.optimizer, bindings, reader.wrappers)
         attachment.spared |= spared
-    return Handle([(reader.optimizer, bindings) for reader, bindings in served])
+    return Handle(served)
 
 
 def _not_held_once(rule: Rule, name: str, holders: list[Reader], readers: list[Reader]) -> str:

@@ -30,11 +30,13 @@ from .._fast.feasibility import nearest as nearest_members
 from .._fast.load import Tensors, buffers, copy, load_weights, rounds, stack_up, store
 from .._fast.plan import plan
 from .._ranks.agreement import agree, differs_elsewhere
-from .._step.settings import State, Task, step_count
+from .._step.capture import refusal
+from .._step.settings import State, Task, capturing, step_count
 from .._step.state import refresh
 from .._step.warning import warn
 from ..choices import choices
 from ..options import Group, describe
+from .bindings import Binding
 from .fitting import WINDOW, Fitting
 from .projector import settings_of
 
@@ -43,23 +45,26 @@ _NUDGE = 0.02
 _RENEWALS, _LONGEST_WAIT = 100, 8  # so many at least until step `within`, and at most so many steps apart
 
 
-class Call(NamedTuple):
-    """Groups of one rule that are ours to keep in this step."""
+class Schedule(NamedTuple):
+    """Where a rule stands in this step."""
 
-    groups: list[Group]
-    step: int  # the number of this step, from 1
+    step: int  # from 1
     within: int
+    pulls: int  # the number of steps whose pull is due in this one, or 0
 
     @property
     def left(self) -> int:
         return self.within - self.step
 
-    @property
-    def pulls(self) -> int:
-        """The number of steps whose pull is due in this one, or 0. A wrapper has to see z at every step."""
-        waits = self.step <= self.within and not self.groups[0]["wrapped"]
-        wait = min(_LONGEST_WAIT, max(1, self.within // _RENEWALS)) if waits else 1
-        return 0 if self.left % wait else min(wait, self.step)
+    @staticmethod
+    def of(binding: Binding, every_step: bool) -> "Schedule | None":
+        """Return None for a set that has been reached, and only needs projecting from now on."""
+        if (in_force := binding.in_force) and not choices(binding.constraint).pull:
+            return None
+        within, furthest = binding.deadline.within, max(b.steps_taken for b in binding.peers or [binding])
+        step = max(binding.steps_taken + 1, furthest, (within + 1) * in_force)
+        wait = 1 if in_force or every_step else min(_LONGEST_WAIT, max(1, within // _RENEWALS))
+        return Schedule(step, within, 0 if (within - step) % wait else min(wait, step))
 
 
 class Approach:
@@ -69,85 +74,52 @@ class Approach:
         self._state, self._fitting = state, Fitting()
         self._compared = False
         self._known: dict[int, tuple[Any, ...]] = {}  # how each parameter was when its state was checked
-        self._hiding: set[int] = set()  # the id of the first parameter of each bucket that may hide something
-        self.started: list[tuple[Bucket, Call]] = []
+        self.started: list[tuple[Bucket, Schedule]] = []
         self.idle: set[int] = set()  # the ids of the parameters that have never had a gradient
 
-    def steps_taken(self, groups: list[Group]) -> list[int]:
-        """Return each group's count. A rule that has had no gradient goes by the others of its call."""
-        counts: dict[Any, int] = {}
-        for group in groups:
-            stepped = [param for param in group["params"] if id(param) in group.get("stepped", [id(param)])]
-            for state in filter(None, map(self._state.get, stepped)):
-                for key in (group["deadline"], (group["deadline"], group["checksum"])):
-                    counts[key] = max(counts.get(key, 0), step_count(state))
-        return [counts.get((g["deadline"], g["checksum"]), counts.get(g["deadline"], 0)) for g in groups]
-
-    def divide(self, groups: list[Group]) -> tuple[list[Call], list[Group]]:
-        """Return our groups, by the number of their step, and the projector's."""
-        counted = [g for g in groups if g["deadline"].within or choices(g["constraint"]).pull]
-        calls: dict[tuple[int, int], Call] = {}
-        for group, taken in zip(counted, self.steps_taken(counted), strict=True):
-            if taken < (within := group["deadline"].within) or choices(group["constraint"]).pull:
-                calls.setdefault((taken, within), Call([], taken + 1, within)).groups.append(group)
-        ours = {id(group) for call in calls.values() for group in call.groups}
-        return list(calls.values()), [group for group in groups if id(group) not in ours]
-
-    @torch._disable_dynamo
-    def before(self, calls: list[Call], only_allocates: bool) -> None:
+    @torch.no_grad()
+    def before(self, groups: list[Group]) -> None:
         """Give the optimizer z in place of x."""
         self.started, self.idle = [], set()
-        if calls and not self._compared:
+        if groups and capturing():
+            cause = "a structure, or a rule before within=, counts steps on the CPU"
+            raise refusal(f"parameter {groups[0]['param_names'][0]}", cause)
+        if groups and not self._compared:
             self._compared = True
-            if differs_elsewhere([group for call in calls for group in call.groups]):
+            if differs_elsewhere(groups):
                 warn("another rank has other sets or another within=, so replicas will drift apart")
-        with torch.no_grad():
-            due = [(bucket, call) for call in calls for bucket in plan(list(self._tasks(call.groups)), None)]
-            self._fitting.begin([(bucket, call.left) for bucket, call in due])
-            if only_allocates:
-                return
-            for bucket, call in due:
-                self.started.append((bucket, call))
-                if bucket.settings.hides:
-                    self._start(bucket, call)
+        tasks: dict[Schedule, list[Task]] = {}
+        for task in self._tasks(groups):
+            tasks.setdefault(task.group["schedule"], []).append(task)
+        due = [(bucket, schedule) for schedule, alike in tasks.items() for bucket in plan(alike, None)]
+        self._fitting.begin([(bucket, schedule.left) for bucket, schedule in due])
+        for bucket, schedule in (each for each in due if each[0].settings.lr):
+            self.started.append((bucket, schedule))
+            if bucket.settings.hides:
+                self._start(bucket, schedule)
 
-    def _start(self, bucket: Bucket, call: Call) -> None:
-        tensors = load_weights(bucket)
-        offsets, watched = (
-            self._offsets(bucket),
-            call.pulls and self._fitting.watches(bucket, call.left, call.within),
-        )
-        if self._hides_nothing(bucket, offsets):
-            self._fitting.observe(bucket, sizes := offsets[0].new_zeros(len(bucket.params)))
+    def _start(self, bucket: Bucket, schedule: Schedule) -> None:
+        watched = schedule.pulls and self._fitting.watches(bucket, schedule.left, schedule.within)
+        if not _has_hidden(bucket):
+            self._fitting.observe(bucket, sizes := torch.zeros(len(bucket.params), device="cpu"))
             if watched:
-                self._fitting.note(bucket, tensors.x, sizes)
+                self._fitting.note(bucket, x := load_weights(bucket).x, x[0].new_zeros(len(sizes)))
             return
+        tensors, offsets = load_weights(bucket), _offsets(bucket)
         for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
-        if watched or 0 <= call.left < WINDOW:
+        if watched or 0 <= schedule.left < WINDOW:
             self._fitting.observe(bucket, sizes := bucket.norms(offsets))
-        if not call.pulls:
-            return self._keep(bucket, offsets)
+        if not schedule.pulls:
+            return _keep(bucket, offsets)
         torch._foreach_add_(tensors.x, offsets)
         if watched:
             self._fitting.note(bucket, tensors.x, sizes)
         if rounds(bucket):
-            return self._store(bucket, tensors, tensors.x)
+            return _store(bucket, tensors, tensors.x)
         store(bucket, tensors)
         torch._foreach_zero_(buffers(bucket, "to_hidden"))
-
-    def _hides_nothing(self, bucket: Bucket, offsets: list[Tensor]) -> bool:
-        """Tell whether a CPU can skip the hidden weights. Once it has found some, it looks no more."""
-        looks = (
-            tuned_for_cpu(offsets[0].device)
-            and not rounds(bucket)
-            and id(bucket.params[0]) not in self._hiding
-        )
-        if looks and not bucket.norms(offsets).any():
-            return True
-        self._hiding.add(id(bucket.params[0]))
-        return False
 
     def _tasks(self, groups: list[Group]) -> Iterator[Task]:
         """A parameter joins at its first gradient. One that is frozen stays as it is."""
@@ -161,74 +133,80 @@ class Approach:
             agree(groups, None, idle, set())
         self.idle |= idle
         for group in groups:
-            task = Task(settings_of(group)._replace(lr=1.0), as_stacked(group["constraint"]), [], [])
+            task = Task(settings_of(group), as_stacked(group["constraint"]), [], [], group)
             for place, param in enumerate(group["params"]):
                 if id(param) not in idle and (param.requires_grad or param.grad is not None):
                     task.params.append(param)
-                    task.states.append(self._checked(param, task, group, place))
+                    task.states.append(self._checked(param, task, place))
                 else:
                     self._state.get(param, {}).pop("gram", None)
             yield task
 
-    def _checked(self, param: Tensor, task: Task, group: Group, place: int) -> State:
+    def _checked(self, param: Tensor, task: Task, place: int) -> State:
         state = self._state[param]
         known, now = self._known.get(id(param), (None,)), (param.shape, param.dtype, param.device)
         if known[0] is not state or known[1:] != now or not step_count(state):
             try:
                 if not task.settings.joint:
-                    group["constraint"].check_shape(param.shape)
+                    task.group["constraint"].check_shape(param.shape)
                 state.update(refresh(state, param, task.settings, None))
             except ValueError as error:
-                raise ValueError(f"{describe(group, 0, place)}: {error}") from None
+                raise ValueError(f"{describe(task.group, 0, place)}: {error}") from None
             self._known[id(param)] = state, *now
         return state
 
-    @torch._disable_dynamo
+    @torch.no_grad()
+    @full_precision()
     def after(self) -> None:
         """Pull the optimizer's proposals, and blend them."""
-        with torch.no_grad(), full_precision():
-            while self.started:  # what an interruption leaves is still there to be finished
-                bucket, call = self.started.pop(0)
+        while self.started:  # what an interruption leaves is still there to be finished
+            bucket, schedule = self.started.pop(0)
+            torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
+            if not bucket.settings.hides:
                 tensors = load_weights(bucket)
-                if not choices(bucket.constraint).pull:
-                    nearest = bucket.on_whole(nearest_members, tensors.x)
-                    torch._foreach_lerp_(tensors.x, nearest, 1 / (call.left + 1))
-                    store(bucket, tensors)
-                elif call.pulls:
-                    self._hide(bucket, tensors, call)
-                elif id(bucket.params[0]) in self._hiding:
-                    _remember(bucket, tensors.x)
-                for part in bucket.stepped():  # those that have joined late catch up
-                    behind = [call.step - step_count(state) for state in part.states]
-                    torch._foreach_add_([state["step"] for state in part.states], behind)
+                nearest = bucket.on_whole(nearest_members, tensors.x)
+                torch._foreach_lerp_(tensors.x, nearest, 1 / (schedule.left + 1))
+                store(bucket, tensors)
+            elif schedule.pulls:
+                self._hide(bucket, schedule)
+            elif _has_hidden(bucket):
+                _remember(bucket, load_weights(bucket).x)
 
-    def _hide(self, bucket: Bucket, tensors: Tensors, call: Call) -> None:
-        blend = call.step / (length := max(call.step, call.within))
-        pull = 1 - (1 - choices(bucket.constraint).pull * blend / math.sqrt(length)) ** call.pulls
-        if rounds(bucket):
-            torch._foreach_add_(tensors.x, self._offsets(bucket))
-        nearest = self._fitting.targets(bucket, tensors.x, call.left, call.step)
-        if nearest is tensors.x and not rounds(bucket):
+    def _hide(self, bucket: Bucket, schedule: Schedule) -> None:
+        blend = schedule.step / (length := max(schedule.step, schedule.within))
+        pull = 1 - (1 - choices(bucket.constraint).pull * blend / math.sqrt(length)) ** schedule.pulls
+        tensors = load_weights(bucket)
+        if rounded := rounds(bucket) and _has_hidden(bucket):
+            torch._foreach_add_(tensors.x, _offsets(bucket))
+        nearest = self._fitting.targets(bucket, tensors.x, schedule.left, schedule.step)
+        if nearest is tensors.x and not rounded:
             return store(bucket, tensors)
-        pairs = zip(tensors.x, nearest, strict=True)
-        z = [torch.lerp(x, near, pull) for x, near in pairs]
+        z = [torch.lerp(x, near, pull) for x, near in zip(tensors.x, nearest, strict=True)]
         torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))
-        self._store(bucket, tensors, z)
+        _store(bucket, tensors, z)
 
-    def _offsets(self, bucket: Bucket) -> list[Tensor]:
-        return stack_up(bucket, buffers(bucket, "to_hidden"))
 
-    def _store(self, bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
-        """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
-        store(bucket, tensors)
-        x = load_weights(bucket).x if rounds(bucket) else tensors.x
-        _remember(bucket, x)
-        torch._foreach_sub_(z, x)
-        self._keep(bucket, z)
+def _has_hidden(bucket: Bucket) -> bool:
+    """Tell, without asking the device, whether z may differ from x. Only then has a sketch been made."""
+    return any("shown" in state for state in bucket.states)
 
-    def _keep(self, bucket: Bucket, offsets: list[Tensor]) -> None:
-        pairs = zip(bucket.stacks, offsets, strict=True)
-        copy(buffers(bucket, "to_hidden"), [part for stack, each in pairs for part in stack.members(each)])
+
+def _offsets(bucket: Bucket) -> list[Tensor]:
+    return stack_up(bucket, buffers(bucket, "to_hidden"))
+
+
+def _store(bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
+    """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
+    store(bucket, tensors)
+    x = load_weights(bucket).x if rounds(bucket) else tensors.x
+    _remember(bucket, x)
+    torch._foreach_sub_(z, x)
+    _keep(bucket, z)
+
+
+def _keep(bucket: Bucket, offsets: list[Tensor]) -> None:
+    pairs = zip(bucket.stacks, offsets, strict=True)
+    copy(buffers(bucket, "to_hidden"), [part for stack, each in pairs for part in stack.members(each)])
 
 
 def _sketch(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Ties rules to an optimizer's hooks, its state dict and its copies."""
+"""Attaching: calls the rules' `before` and `after` once for each step of an optimizer and its wrappers."""
 
 from __future__ import annotations
 
@@ -7,119 +7,153 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
-from .._step.state import complete
-from .approach import Approach
+from . import migration
 from .bindings import Binding
 from .guard import Guard
-from .memory import Memory
+from .keeper import Keeper
 from .optimizers import calling_wrappers, refuse_if_unfit
-from .projector import settings_of
-from .stepping import Stepping
+from .storing import KEY, Store
+
+#: Our hooks, by the attribute of an optimizer that holds them. PyTorch's own keys would clash in a copy.
+_HOOKS = {
+    "_optimizer_step_pre_hooks": "_before_step",
+    "_optimizer_step_post_hooks": "_after_step",
+    "_optimizer_state_dict_pre_hooks": "_before_saving",
+    "_optimizer_state_dict_post_hooks": "_after_saving",
+    "_optimizer_load_state_dict_pre_hooks": "_before_loading",
+    "_optimizer_load_state_dict_post_hooks": "_after_loading",
+}
 
 
 def attached(optimizer: Any) -> Attachment | None:
     return vars(optimizer).get("_fw_rules")
 
 
-class Attachment(Stepping):
-    """All the rules on one optimizer. It does not hold the optimizer, whose memory would outlive it."""
+class Attachment(Store):
+    """Ties rules to one optimizer. It does not hold the optimizer, whose memory would outlive it."""
 
-    def __init__(self, bindings: list[Binding] | None = None, memory: Memory | None = None) -> None:
-        super().__init__(bindings or [], memory or Memory())
+    def __init__(self, bindings: list[Binding], old_memory: Any = None) -> None:
+        migration.upgrade_pickle(bindings, old_memory)
+        super().__init__(Keeper(bindings))
         self.spared: dict[Tensor, str] = {}  # the gains that a wildcard has passed over, with their names
+        self._calls: list[str] = []  # those in progress, from the outermost: "wrapper", "guard" or "step"
         self._guards: list[Guard] = []
-        self._hooked: list[Any] = []  # the handles of our hooks on wrappers
-        self._unscales = False
+        self._wrapper_hooks: list[Any] = []
+        self._has_stepped = self._unscales = False
 
     def __reduce__(self) -> Any:
-        return Attachment, (self.bindings, self.memory), {"spared": self.spared}
+        return Attachment, (self.keeper.bindings,), {"spared": self.spared}
+
+    def call(self, optimizer: Any, method: Callable[..., Any], args: Any, kwargs: Any, wraps: bool) -> Any:
+        """Run a guarded method. Within a wrapper's, the step ends only when that returns."""
+        depth = len(self._calls)
+        self._calls.append("wrapper" if wraps else "guard")
+        try:
+            result = method(*args, **kwargs)
+            if wraps and not depth:
+                self._end(optimizer)
+            return result
+        except BaseException:
+            self.keeper.abort(optimizer)
+            raise
+        finally:
+            del self._calls[depth:]
+
+    def _before_step(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
+        is_nested = "step" in self._calls  # a subclass calls its parent's step
+        if self._calls:  # or else nothing would take it off after an exception
+            self._calls.append("step")
+        if is_nested:
+            return None
+        if self.keeper.in_step:  # a wrapper steps twice
+            self._end(optimizer)
+        if not callable(closure := args[1] if args[1:] else kwargs.get("closure")):
+            self._begin(optimizer)
+            return None
+
+        def wrapped() -> Any:
+            self.keeper.projector.restore()
+            loss = closure()
+            if not self.keeper.in_step:  # or else the optimizer calls it again, in the middle of its step
+                self._begin(optimizer)
+            return loss
+
+        return ((args[0], wrapped, *args[2:]), kwargs) if args[1:] else (args, kwargs | {"closure": wrapped})
+
+    def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
+        del self._calls[-1:]
+        if "step" in self._calls:
+            return
+        if not self.keeper.in_step:  # the optimizer has ignored its closure
+            self._begin(optimizer)
+        if "wrapper" in self._calls:
+            self.keeper.projector.restore()
+        elif is_compiling() or self.keeper.unsettled:
+            self._end(optimizer)
+        else:
+            self.keeper.after(optimizer)
+
+    def _begin(self, optimizer: Any) -> None:
+        # Where clamps are all, even keeping a compiler out would show in the time of a small model's step.
+        if is_compiling() or self.keeper.unsettled or self.keeper.has_moved(optimizer):
+            self._prepare(optimizer)
+        self.keeper.in_step = True
+
+    @torch._disable_dynamo
+    def _prepare(self, optimizer: Any) -> None:
+        if not self._has_stepped:
+            self._guard(optimizer, calling_wrappers(optimizer))
+            self._has_stepped = True
+        self.refresh(optimizer).before(optimizer)
+
+    @torch._disable_dynamo
+    def _end(self, optimizer: Any) -> None:
+        if self.keeper.in_step:
+            self.keeper.after(optimizer)
+            self.keep_centers(optimizer)
 
     def add(self, optimizer: Any, bindings: list[Binding], wrappers: list[Any]) -> None:
         if attached(optimizer) is None:
-            optimizer.register_step_pre_hook(self._before_step)
-            optimizer.register_step_post_hook(self._after_step)
-            optimizer.register_state_dict_pre_hook(self._before_saving)
-            optimizer.register_load_state_dict_pre_hook(self._before_loading)
-            optimizer.register_load_state_dict_post_hook(self._after_loading, prepend=True)
+            for table, name in _HOOKS.items():
+                getattr(optimizer, table)[KEY] = getattr(self, name)
+                getattr(optimizer, table).move_to_end(KEY, last="dict_post" not in table)  # next to PyTorch
             vars(optimizer).update(_fw_rules=self, __getstate__=_StateWithRules(optimizer))
-        self.bindings += bindings
-        for binding in bindings:
-            binding.states = self.memory.state
         self._guard(optimizer, wrappers)
-        self._layout, self._compared = None, False
-        self._locate(optimizer)
-        self._take_up(optimizer)
+        self.keeper.set_bindings(self.keeper.bindings + bindings)
+        self.refresh(optimizer)
         # A fused optimizer unscales for GradScaler itself, too late for a correction.
         if getattr(optimizer, "_step_supports_amp_scaling", False) and any(b.correction for b in bindings):
             optimizer._step_supports_amp_scaling, self._unscales = False, True
 
-    def _before_the_first_step(self, optimizer: Any) -> None:
-        for wrapper in (wrappers := list(calling_wrappers(optimizer))):
-            refuse_if_unfit(wrapper, wraps=True)
-        self._guard(optimizer, wrappers)
-        super()._before_the_first_step(optimizer)
-
     def _guard(self, optimizer: Any, wrappers: list[Any]) -> None:
+        for wrapper in wrappers:
+            refuse_if_unfit(wrapper, wraps=True)
+            self.keeper.others_write = True
         for owner in (optimizer, *wrappers):
-            if any(guard.is_on(owner) for guard in self._guards):
+            if any(guard.owner() is owner for guard in self._guards):
                 continue
             self._guards += Guard.put_on(owner, optimizer)
-            self._wrapped |= owner is not optimizer
             # A wrapper such as SAM may save a state dict of its own making.
             if owner is not optimizer and "_optimizer_state_dict_pre_hooks" in vars(owner):
-                self._hooked.append(owner.register_state_dict_post_hook(self._after_saving))
-                self._hooked.append(owner.register_load_state_dict_pre_hook(self._before_loading))
-                self._hooked.append(owner.register_load_state_dict_post_hook(self._adopt))
+                self._wrapper_hooks.append(owner.register_state_dict_post_hook(self._after_saving))
+                self._wrapper_hooks.append(owner.register_load_state_dict_pre_hook(self._before_loading))
+                self._wrapper_hooks.append(owner.register_load_state_dict_post_hook(self._adopt))
 
-    def remove(self, optimizer: Any, bindings: list[Binding]) -> None:
-        self._locate(optimizer)
-        for binding in (gone := set(bindings)).intersection(self.bindings):
-            self.memory.forget(binding)
-        self.bindings = [binding for binding in self.bindings if binding not in gone]
-        self._layout, self._approach = None, Approach(self.memory.state)
-        if not self.bindings:
-            for name, own in self.hooks(optimizer).items():
-                for key in own:
-                    del vars(optimizer)[name][key]
-            for each in (*self._hooked, *reversed(self._guards)):
-                each.remove()
-            del optimizer._fw_rules, optimizer.__getstate__
-            if self._unscales:
-                optimizer._step_supports_amp_scaling = True
-
-    def hooks(self, optimizer: Any) -> dict[str, dict[Any, Callable[..., Any]]]:
-        """Return our hooks, by the attribute that holds them."""
-        tables = {name: table for name, table in vars(optimizer).items() if isinstance(table, OrderedDict)}
-        return {
-            name: own
-            for name, table in tables.items()
-            if (own := {key: hook for key, hook in table.items() if getattr(hook, "__self__", None) is self})
-        }
-
-    def _before_saving(self, optimizer: Any) -> None:
-        if "_optimizer_state_dict_post_hooks" not in self.hooks(optimizer):
-            optimizer.register_state_dict_post_hook(self._after_saving, prepend=True)
-        # A distributed checkpoint loads only into entries that exist.
-        for group in self.groups(optimizer):
-            for param in (param for param in group["params"] if optimizer.state.get(param)):
-                own = self.memory.state[param]
-                own.update(complete(own, param, settings_of(group)))
-
-    def _after_saving(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
-        return self._saving.with_entries(optimizer, saved, self.bindings)
-
-    def _before_loading(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any] | None:
-        return self._saving.read(optimizer, saved)
-
-    def _after_loading(self, optimizer: Any) -> None:
-        self._locate(optimizer)
-        self._adopt(optimizer)
-        self._keep_centers(optimizer)
-
-    def _adopt(self, _: Any) -> None:
-        self._saving.adopt(self.bindings)
+    def remove(self, optimizer: Any, bindings: set[Binding]) -> None:
+        self.keeper.set_bindings([each for each in self.keeper.bindings if each not in bindings])
+        if self.keeper.bindings:
+            return
+        for table in _HOOKS:
+            getattr(optimizer, table).pop(KEY, None)
+        for each in (*self._wrapper_hooks, *reversed(self._guards)):
+            each.remove()
+        del optimizer._fw_rules, optimizer.__getstate__
+        if self._unscales:
+            optimizer._step_supports_amp_scaling = True
 
 
 class _StateWithRules:
@@ -132,17 +166,7 @@ class _StateWithRules:
         return _StateWithRules, (self._optimizer(),)
 
     def __call__(self) -> dict[str, Any]:
-        optimizer = self._optimizer()
-        # Another process would hand out the hooks' numbers again.
-        hooks = {
-            name: OrderedDict(torch_fw=hook)
-            for name, own in optimizer._fw_rules.hooks(optimizer).items()
-            for hook in own.values()
-        }
-        return {
-            **optimizer.__class__.__getstate__(optimizer),
-            **hooks,
-            "_fw_rules": optimizer._fw_rules,
-            "__getstate__": self,
-            "step": Guard(optimizer, "step", optimizer),
-        }
+        rules = (optimizer := self._optimizer())._fw_rules
+        hooks = {table: OrderedDict({KEY: getattr(rules, name)}) for table, name in _HOOKS.items()}
+        own = {"_fw_rules": rules, "__getstate__": self, "step": Guard(optimizer, "step", optimizer)}
+        return optimizer.__class__.__getstate__(optimizer) | hooks | own

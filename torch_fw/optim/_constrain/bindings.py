@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -16,6 +16,7 @@ from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
 from .._ranks.agreement import agree, fingerprint
 from .._rules import Rule
+from .._step.settings import State
 from ..choices import choices
 from ..options import NOT_WITH_ZERO, Group, check_group, check_members, parameter_name
 from .optimizers import Reader, correction_for
@@ -25,7 +26,7 @@ OPTIONS = {"centered": False, "joint": False, "infeasible": "repair"}
 
 @dataclass(frozen=True, eq=False)
 class Deadline:
-    """The step from which the rules of one call hold. They count their steps together."""
+    """The step from which the rules of one call hold."""
 
     within: int
 
@@ -43,20 +44,29 @@ class Binding:
     correction: str | None = None
     place: tuple[int, int, int] | None = None  # its group, its place there, and the group's length
     peers: list[Binding] | None = None  # all those of a joint rule, on whichever optimizer
-    states: Any = None  # what the rules on its optimizer remember
+    state: State = field(default_factory=dict)  # what the rule remembers of the parameter
+    steps_taken: int = 0  # by this optimizer, under this rule
+    inside_at: int | None = None  # the parameter's version when it was last put inside without a step
+    center: Any = None  # if native: the optimizer's centre, its version, and our copy
+
+    def group(self, params: list[Tensor]) -> Group:
+        members = {"params": params, "param_names": [self.name] * len(params), "constraint": self.constraint}
+        return {**self.options, **members, "deadline": self.deadline, "correction": self.correction}
 
     def rescale(self, scale: float) -> None:
         if scale != self.scale:
-            self.scale, self.constraint = (
-                scale,
-                as_stacked(self.written).scaled(scale) if scale else self.written,
-            )
+            self.scale = scale
+            self.constraint = as_stacked(self.written).scaled(scale) if scale else self.written
 
     @cached_property
-    def checksum(self) -> float:
-        """A fraction that tells this rule from the one that a state was saved with."""
-        mark = fingerprint(self.written) + self.options["centered"] + 2 * bool(self.peers)
-        return (1 + mark % (2**20 - 1)) / 2**20
+    def mark(self) -> int:
+        """A checksum that tells this rule from the one that a state was saved with."""
+        return 1 + (fingerprint(self.written) + self.options["centered"] + 2 * bool(self.peers)) % (2**20 - 1)
+
+    @property
+    def in_force(self) -> bool:
+        """Whether step `within` has been taken. A joint rule goes by the optimizer that is furthest."""
+        return any(each.steps_taken >= self.deadline.within for each in self.peers or [self])
 
     @property
     def clamps(self) -> bool:
@@ -82,7 +92,7 @@ def bind(
         check_group({"params": params, "param_names": names, "constraint": constraint, **options}, 0, OPTIONS)
         if constraint is not None:
             _check_approach(*members[0], as_stacked(constraint), deadline.within)
-        if rule.joint and any(reader.in_part for _, _, reader in places):
+        if rule.joint and any(reader.zero for _, _, reader in places):
             raise ValueError(NOT_WITH_ZERO)
     except ValueError as error:
         raise ValueError(f"rule {rule.match!r}: {error}") from None
@@ -130,40 +140,43 @@ def _takes(constraint: Any, options: Group) -> bool:
         return False
 
 
-def locate(bindings: list[Binding], groups: list[Group]) -> list[Binding]:
-    """Find each parameter in the groups, and return the bindings that have lost theirs.
+def locate(bindings: list[Binding], optimizer: Any) -> None:
+    """Find each parameter in the optimizer's groups, or raise `ValueError`.
 
     Under FSDP2, Accelerate and `Trainer` swap each parameter for its shard. The rule then goes by the place.
     """
+    groups = optimizer.param_groups
     places = {
         id(param): (index, place, len(group["params"]))
         for index, group in enumerate(groups)
         for place, param in enumerate(group["params"])
     }
-    lost = []
     for binding in bindings:
         if id(binding.param) in places or binding.place is None:
             binding.place = places.get(id(binding.param))
             continue
         index, place, length = binding.place
         params = groups[index]["params"] if index < len(groups) else []
-        if len(params) == length and params[place].shape == binding.param.shape:
-            binding.param = params[place]
-        else:
-            lost.append(binding)
-    return lost
+        if len(params) != length or params[place].shape != binding.param.shape:
+            raise ValueError(
+                f"{type(optimizer).__name__} no longer holds {binding.name}, so its rule cannot be kept. "
+                "DeepSpeed and FullyShardedDataParallel flatten parameters; use "
+                "torch.distributed.fsdp.fully_shard (FSDP2)"
+            )
+        binding.param, binding.state = params[place], {}
 
 
 def compare_ranks(optimizer: Any, bindings: list[Binding]) -> None:
     """Raise on all ranks if their rules differ. Each would list other parameters in a step's exchanges."""
-    rules = {
-        id(each.param): {"param_names": [each.name], "constraint": each.constraint, **each.options}
-        | {"deadline": each.deadline}
-        for each in bindings
-    }
+    ruled = {id(each.param): each.group([each.param]) for each in bindings}
     groups = [
-        {"params": [param], "param_names": [parameter_name(group, index, place)], "constraint": None}
-        | rules.get(id(param), OPTIONS)
+        ruled.get(id(param))
+        or {
+            "params": [param],
+            "param_names": [parameter_name(group, index, place)],
+            "constraint": None,
+            **OPTIONS,
+        }
         for index, group in enumerate(optimizer.param_groups)
         for place, param in enumerate(group["params"])
     ]

@@ -1,4 +1,4 @@
-"""A box with numeric bounds takes a call or two, and so skips the stages of a step."""
+"""Keeps a box with numeric bounds. That takes a call or two, and so skips the stages of a step."""
 
 import functools
 import math
@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
-from .._ranks.layout import local
+from .._fast.buckets import SMALL
+from .._ranks.layout import shards
 from .._step.weights import round_weights
 
 
 def clamp(params: list[Tensor], limits: tuple[float, float]) -> None:
-    """Clamp those that are not frozen. They are of one dtype."""
-    if not (weights := [local(param) for param in params if param.requires_grad or param.grad is not None]):
+    """Clamp those that are not frozen. They are of one dtype, and all small or all large."""
+    if not (weights := shards([param for param in params if param.requires_grad or param.grad is not None])):
         return
     lower, upper, singly = _plan(limits, weights[0].dtype, weights[0].device)
-    if singly:
+    if singly and weights[0].numel() >= SMALL:
         for each in weights:
             each.clamp_(lower, upper)
         return
@@ -28,14 +29,9 @@ def clamp(params: list[Tensor], limits: tuple[float, float]) -> None:
 
 @functools.lru_cache(maxsize=1024)
 def _plan(limits: tuple[float, float], dtype: torch.dtype, device: torch.device) -> tuple[float, float, bool]:
-    """Return the bounds, and whether one pass over each tensor beats two calls for all."""
-    lower, upper = _inwards(limits, dtype)
+    """Return the bounds, and whether one pass over each large tensor beats two calls for all."""
+    lower, upper = limits
+    if dtype != working_dtype(dtype):  # its nearest value to a bound may lie outside
+        bounds = torch.tensor(limits, dtype=torch.float32, device="cpu")
+        lower, upper = round_weights(bounds, None, dtype, limits)[0].where(bounds.isfinite(), bounds).tolist()
     return lower, upper, math.isfinite(upper - lower) and tuned_for_cpu(device)
-
-
-def _inwards(limits: tuple[float, float], dtype: torch.dtype) -> list[float]:
-    """Return bounds that half precision holds exactly, since its nearest value may lie outside."""
-    if dtype == working_dtype(dtype):
-        return list(limits)
-    rounded = round_weights(torch.tensor(limits, dtype=torch.float32, device="cpu"), None, dtype, limits)[0]
-    return [bound if math.isinf(bound) else own for bound, own in zip(limits, rounded.tolist(), strict=True)]

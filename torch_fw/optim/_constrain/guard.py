@@ -4,49 +4,40 @@ import weakref
 from typing import Any
 
 #: What a wrapper steps by, and what Lookahead writes its slow weights by between steps.
-STEPS, WRITES = ("step", "second_step"), ("sync_lookahead", "backup_and_load_cache")
+_STEPS, _WRITES = ("step", "second_step"), ("sync_lookahead", "backup_and_load_cache")
 
 
 class Guard:
     """A hook would not see an exception, nor what a wrapper writes after the step. It keeps nothing alive."""
 
-    def __init__(self, owner: Any, name: str, reader: Any) -> None:
-        self._owner, self._name, self._reader = weakref.ref(owner), name, weakref.ref(reader)
+    def __init__(self, owner: Any, name: str, optimizer: Any) -> None:
+        self.owner, self._name, self._optimizer = weakref.ref(owner), name, weakref.ref(optimizer)
         self._replaced = vars(owner).get(name)
 
     @staticmethod
-    def put_on(owner: Any, reader: Any) -> list["Guard"]:
-        names = [
-            name
-            for name in ((*STEPS, *WRITES) if owner is not reader else ["step"])
-            if hasattr(type(owner), name)
-        ]
-        found = {
-            name: each
-            for name, each in vars(owner).items()
-            if type(each) is Guard and each._reader() is reader
-        }
-        guards = {name: found.get(name) or Guard(owner, name, reader) for name in names}
+    def put_on(owner: Any, optimizer: Any) -> list["Guard"]:
+        names = ["step"] if owner is optimizer else [*_STEPS, *_WRITES]
+        guards = {name: Guard(owner, name, optimizer) for name in names if hasattr(type(owner), name)}
         vars(owner).update(guards)
         return list(guards.values())
 
-    def is_on(self, owner: Any) -> bool:
-        return self._owner() is owner
-
     def remove(self) -> None:
         """One that a scheduler has wrapped since then stays, and passes its calls on."""
-        if (own := getattr(self._owner(), "__dict__", {})).get(self._name) is self:
+        if (own := getattr(self.owner(), "__dict__", {})).get(self._name) is self:
             del own[self._name]
             own.update({} if self._replaced is None else {self._name: self._replaced})
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        owner, reader = self._owner(), self._reader()
+        owner, optimizer = self.owner(), self._optimizer()
         if owner is None:
             raise ReferenceError(f"{self._name}() has outlived its optimizer: keep the optimizer itself")
         method = self._replaced or getattr(type(owner), self._name).__get__(owner)
-        if (rules := getattr(reader, "__dict__", {}).get("_fw_rules")) is None:
+        if (attachment := getattr(optimizer, "__dict__", {}).get("_fw_rules")) is None:
             return method(*args, **kwargs)
-        return rules.call(reader, method, args, kwargs, owner is not reader, self._name in WRITES)
+        result = attachment.call(optimizer, method, args, kwargs, owner is not optimizer)
+        if self._name in _WRITES:
+            attachment.keeper.hold(optimizer, attachment.keeper.bindings)
+        return result
 
     @property
     def __func__(self) -> Any:
@@ -54,7 +45,7 @@ class Guard:
         return lambda owner, *args, **kwargs: self(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._replaced or getattr(type(self._owner()), self._name), name)
+        return getattr(self._replaced or getattr(type(self.owner()), self._name), name)
 
     def __reduce__(self) -> Any:
-        return Guard, (self._owner(), self._name, self._reader())
+        return Guard, (self.owner(), self._name, self._optimizer())

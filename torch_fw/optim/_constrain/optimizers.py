@@ -1,7 +1,5 @@
 """What `constrain` needs to know of an optimizer, and of what wraps it."""
 
-import traceback
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +7,9 @@ import torch
 from ...constraints.stacked import StackedSet
 from .._adaptive import AdagradFW, AdamFW
 from .._base import FrankWolfeOptimizer
+from .._callers import stepping_objects
 from .._dcfw import DCFW
+from .._ranks.layout import has_values, whole
 from .._stochastic import StochasticFW
 from ..choices import choices
 from ..options import Group
@@ -39,7 +39,7 @@ class Reader(NamedTuple):
     optimizer: Any
     wrappers: list[Any]
     group_of: dict[int, Group]  # the group of each parameter, by its id
-    in_part: bool = False  # whether other ranks step the rest, as under ZeRO
+    zero: Any = None  # the ZeroRedundancyOptimizer around it, whose other ranks step the rest
 
 
 def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
@@ -52,8 +52,8 @@ def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
     readers = readers_of(inside, (*around, given))
     group_of = {id(param): group for group in getattr(given, "param_groups", ()) for param in group["params"]}
     if len(readers) == 1 and _of_a_framework(given):  # ZeRO gives each rank's optimizer only a part
-        in_part = readers[0].in_part or not group_of.keys() <= readers[0].group_of.keys()
-        return [readers[0]._replace(group_of=group_of | readers[0].group_of, in_part=in_part)]
+        zero = given if hasattr(given, "consolidate_state_dict") else readers[0].zero
+        return [readers[0]._replace(group_of=group_of | readers[0].group_of, zero=zero)]
     own = {
         key: group for key, group in group_of.items() if all(key not in reader.group_of for reader in readers)
     }
@@ -79,12 +79,10 @@ def _of_a_framework(wrapper: Any) -> bool:
     return any(kind.__module__.startswith(_FRAMEWORKS) for kind in type(wrapper).__mro__)
 
 
-def calling_wrappers(optimizer: Any) -> Iterator[Any]:
-    """Yield the wrappers whose call has led to this step. They may be younger than the rules."""
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name in ("step", "second_step") and _steps(caller := frame.f_locals.get("self")):
-            for reader in readers_of(caller) if _inside(caller) else ():
-                yield from reader.wrappers if reader.optimizer is optimizer else ()
+def calling_wrappers(optimizer: Any) -> list[Any]:
+    """Return the wrappers whose call has led to this step. They may be younger than the rules."""
+    readers = readers_of([each for each in stepping_objects() if _steps(each) and _inside(each)])
+    return [wrapper for reader in readers if reader.optimizer is optimizer for wrapper in reader.wrappers]
 
 
 def refuse_if_unfit(optimizer: Any, wraps: bool = False) -> None:
@@ -139,6 +137,14 @@ def has_a_rate(group: Group) -> bool:
     """Tell whether lr is other than 0. One that lives on a GPU is not waited for."""
     lr = group.get("lr")
     return lr is None or not getattr(lr, "is_cpu", True) or bool(lr)
+
+
+def only_allocates(optimizer: Any) -> bool:
+    """Tell the step with which a distributed checkpoint fills the state from the first of a warm-up."""
+    if optimizer.state or any(map(has_a_rate, optimizer.param_groups)):
+        return False
+    given = (param.grad for group in optimizer.param_groups for param in group["params"] if has_values(param))
+    return not any(grad is not None and bool(whole(grad).to_dense().any()) for grad in given)
 
 
 def stands_still(optimizer: Any) -> bool:
