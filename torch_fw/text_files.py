@@ -21,19 +21,20 @@ def read_text(path: Path, code_page: str | None = None, advice: str = "save it a
     from charset_normalizer import from_bytes
 
     data = path.read_bytes()
-    allowed = [*_UNICODE, *(_UNMARKED if b"\0" in data else ()), code_page or "cp1252"]
-    found = from_bytes(data, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False).best()
+    page, wide = code_page or "cp1252", _UNMARKED if b"\0" in data else []
+    matches = from_bytes(
+        data, cp_isolation=[*_UNICODE, *wide, page], threshold=math.inf, preemptive_behaviour=False
+    )
+    # The library goes by how tidy a text looks, by which a code page may beat valid UTF-8.
+    found = min(
+        matches, key=lambda each: not (wide or "utf" in str(each.could_be_from_charset)), default=None
+    )
     start = str(found)[:8192]
     if 100 * len(re.findall(r"[\0-\x08\x0e-\x19]", start)) > len(start) or start.startswith("%PDF-"):
         raise NotText(f"{path} is not a text file")
-    if not code_page and (found is None or found.encoding == "cp1252"):
-        marked = re.findall(r"[^\0-\x7f]", as_utf8 := data.decode("utf-8", "replace"))
-        if 2 * marked.count("\ufffd") <= len(marked):  # a code page hardly ever forms valid UTF-8
-            line = as_utf8.partition("\ufffd")[0].count("\n") + 1
-            raise ValueError(f"{path} is UTF-8 with invalid bytes in line {line}; remove those, or {advice}")
     if found is None:
-        raise ValueError(f"{path} is neither Unicode nor {allowed[-1]}; {advice}")
-    if found.encoding == "cp1252" and not code_page:
+        raise ValueError(f"{path} is neither Unicode nor {page}; {advice}")
+    if found.could_be_from_charset == ["cp1252"] and not code_page:
         warnings.warn(
             f"{path} is not UTF-8, and is read as Windows-1252; if it is not, {advice}", stacklevel=2
         )

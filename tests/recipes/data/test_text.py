@@ -35,6 +35,16 @@ def test_a_code_page_is_named_or_else_assumed_aloud(text):
         assert whole(read(text, "data.encoding=cp1251")) == russian
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("word", ["red", "rosé"])
+@pytest.mark.parametrize("place", [0, 40, 700, 1500])
+def test_a_colour_code_is_no_reason_to_doubt_utf_8(word, place, text):
+    content = "To be, or not to be.\n" * 100
+    content = f"{content[:place]}\x1b[31m{word}\x1b[0m{content[place:]}"
+    text.write_bytes(content.encode())
+    assert whole(read(text)) == content
+
+
 def test_a_folder_is_its_texts_in_order(tmp_path):
     (tmp_path / "b").mkdir()
     (tmp_path / "b" / "two.md").write_bytes(TEXT.encode("utf-16"))
@@ -63,16 +73,14 @@ def test_labels_are_the_next_characters_and_the_last_tenth_is_held_out(augment, 
         (b"short", [], "has 5 characters"),
         (b"", [], "has 0 characters"),
         (b"\x1f\x8b\x08\0\0\0\0\0\0\x03" * 99, [], "is not a text file"),
-        (TEXT.encode() + b"\xff", [], "UTF-8 with invalid bytes in line 121"),
-        ("é é\né\n".encode() + b"\xff", [], "UTF-8 with invalid bytes in line 3"),
-        (("Лиса спит.\n" * 99).encode()[:-3], [], "invalid bytes in line 99"),
+        (("Лиса спит.\n" * 99).encode()[:-3], [], "neither Unicode nor cp1252; set data.encoding"),
         (TEXT.encode(), ["data.encoding=rot13"], "data.encoding must be"),
         (TEXT.encode(), ["data.root=null"], "needs data.root"),
         (TEXT.encode(), ["data.root=absent"], "'absent' does not exist"),
         (TEXT.encode(), ["model.name=cnn"], "text needs gpt"),
         (TEXT.encode(), ["model.heads=5"], "multiple of model.heads=5, got 96"),
     ],
-    ids=range(11),
+    ids=range(9),
 )
 def test_bad_input_is_named(content, overrides, message, text, refused, tmp_path):
     text.write_bytes(content)
