@@ -17,7 +17,7 @@ from torch import nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torch_fw as fw
-from torch_fw.constraints._gram import damped, round_in_turn
+from torch_fw.constraints._gram import damped
 from torch_fw.constraints.numerics import bfloat16_is_quick
 
 GROUP, CONTEXT, BATCH, HELD_OUT, CALIBRATION = 32, 128, 4, 48, 16
@@ -145,6 +145,17 @@ def rounded(bits, weight, scales):
     return (weight / scales).nan_to_num_().round_().clamp_(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) * scales
 
 
+def by_gptq(gram, bits, weight, scales):
+    order = gram.diagonal().argsort(descending=True, stable=True)
+    u = torch.linalg.cholesky(gram[order][:, order].double().inverse(), upper=True).float()
+    w = weight.T[order]
+    for j, scale in enumerate(scales.T[order]):
+        member = rounded(bits, w[j], scale)
+        w[j + 1 :].addr_(u[j, j + 1 :], (w[j] - member) / u[j, j], alpha=-1)
+        w[j] = member
+    return w[order.argsort()].T
+
+
 @torch.no_grad()
 def after_tuning(tuning):
     """Yield the dense model's scores once rounded, and by GPTQ (Frantar et al., 2023) in its best order."""
@@ -154,9 +165,8 @@ def after_tuning(tuning):
         for name in ("rounding", "gptq"):
             for layer, weight in dense.items():
                 scales = fw.Integers(bits, GROUP).encode(weight)[1].float().repeat_interleave(GROUP, 1)
-                if name == "gptq":
-                    found = round_in_turn(weight[None], grams[layer], partial(rounded, bits), scales[None])[0]
-                layer.weight.copy_(found if name == "gptq" else rounded(bits, weight, scales))
+                way = partial(by_gptq, grams[layer][0, 0]) if name == "gptq" else rounded
+                layer.weight.copy_(way(bits, weight, scales))
             yield f"{name}:{bits}", tuning.scores()
 
 

@@ -20,7 +20,7 @@ def gradient_of(inputs):
 def nearest(structure, x, gradient, width=None):
     metric = Metric(structure, x.shape)
     width = width or metric.shape[2]
-    return metric.nearest(x, metric.gram(gradient, width), width)
+    return metric.nearest(x[None], metric.gram(gradient, width), width)[0]
 
 
 def test_each_input_is_rounded_after_least_squares_has_made_up_for_the_earlier_ones():
@@ -32,7 +32,8 @@ def test_each_input_is_rounded_after_least_squares_has_made_up_for_the_earlier_o
         done, free = order[:count], order[count:]
         pushed = h[free][:, done] @ (expected - x)[:, done].T
         expected[:, free] = x[:, free] - torch.linalg.solve(h[free][:, free], pushed).T
-    assert torch.equal(round_in_turn(x[None], h[None, None], torch.round)[0], expected)
+    grid = (torch.full_like(x, each)[None] for each in (1, -99, 99))
+    assert torch.equal(round_in_turn(x[None], h[None, None], *grid)[0], expected)
 
 
 def test_the_entries_that_pruning_keeps_are_near_their_least_squares():
@@ -77,8 +78,13 @@ def test_a_useless_gradient_still_gives_a_member(structure, value):
     assert structure.contains(nearest(structure, torch.randn(8, 8), torch.full((8, 8), float(value))))
 
 
+def widths_of(shapes, structure=SMALLER[0]):
+    return widths([Metric(fw.PerSlice(structure), shape) for shape in shapes])
+
+
 def test_only_the_widest_layers_are_cut_into_blocks_to_fit_two_copies():
     llama = [(1, 576, 576), (1, 192, 576), (1, 1536, 576), (1, 576, 1536)]
-    assert widths(llama) == [576, 576, 576, 1536]
-    assert widths([(1, 64, 64), (1, 10, 4096)]) == [16, 16]
-    assert widths([(4, 64, 64), (1, 64, 256)]) == [64, 128]
+    assert widths_of(llama) == [576, 576, 576, 1536]
+    assert widths_of([(1, 64, 64), (1, 10, 4096)]) == [16, 16]
+    assert widths_of([(4, 64, 64), (1, 64, 256)]) == [64, 128]
+    assert widths_of([(1, 2, 96)], fw.Integers(4, 32)) == [32]  # a group is never cut

@@ -21,10 +21,11 @@ def nearest_of(candidates, x):
 @pytest.mark.parametrize("structure", SMALLER, ids=repr)
 def test_a_projection_is_a_member_at_any_scale(structure, dtype):
     assert fw.parse_constraint(repr(structure)) == structure
+    wide_range = dtype != torch.float16 and not isinstance(structure, fw.Integers)  # whose scales are float16
     for shape in [(6, 8), (12, 4), (4, 4, 2, 2)]:
         x = torch.randn(shape)
         assert not structure.contains(x.to(dtype if dtype.itemsize > 2 else torch.float32))
-        for scale in (0, 1e-15, 1, 1e15) if dtype != torch.float16 else (0, 1):
+        for scale in (0, 1e-15, 1, 1e15) if wide_range else (0, 1):
             assert structure.contains(structure.project((scale * x).to(dtype)))
             quick = structure.retract_stack((scale * x)[None])[0]
             assert structure.contains(quick.to(dtype if dtype.itemsize < 8 else x.dtype))

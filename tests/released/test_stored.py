@@ -14,6 +14,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 import torch_fw as fw
 from tests.released import cases
 from torch_fw.cli import main
+from torch_fw.constraints.metric import Metric
 from torch_fw.recipes import load_model
 from torch_fw.recipes.trained.loading import load_trained
 from torch_fw.recipes.trained.predict import classify
@@ -31,6 +32,12 @@ def assert_same(weights, expected):
     torch.testing.assert_close(weights, expected, rtol=0, atol=2e-5)  # a step moves a weight by about 0.01
 
 
+@pytest.fixture
+def released_jump(monkeypatch):
+    """Releases kept ADMM's answer at step `within` even where the projection was nearer."""
+    monkeypatch.setattr(Metric, "_or_projection", lambda self, found, x, h: found)
+
+
 @fixtures("pickled_optimizers_*.pt")
 def test_a_pickled_optimizer_continues_with_its_scheduler(path):
     stored = torch.load(path, weights_only=False)["DCFW"]
@@ -39,6 +46,7 @@ def test_a_pickled_optimizer_continues_with_its_scheduler(path):
         assert_same(cases.advance(optimizer, model, 5, 10, scheduler), stored["later"])
 
 
+@pytest.mark.usefixtures("released_jump")
 @fixtures("constrained_*.pt")
 @pytest.mark.parametrize("name", cases.CONSTRAINED)
 @pytest.mark.parametrize("way", ["constrain, then load", "load, then constrain", "pickle"])
@@ -59,6 +67,7 @@ def test_what_constrain_has_remembered_continues(path, name, way):
     assert {"fw_scale", "fw_to_hidden"} < set().union(*optimizer.state_dict()["state"].values())
 
 
+@pytest.mark.usefixtures("released_jump")
 @fixtures("run_distributed_checkpoint_*")
 def test_so_does_a_distributed_checkpoint_of_it(path):
     optimizer = cases.constrain(cases.CONSTRAINED["AdamW"](model := cases.small_network()), model)

@@ -11,14 +11,15 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._base import Constraint
 from ._box import Masked
-from ._gram import importance, round_in_turn
+from ._gram import round_in_turn
 from ._structures import Sparse, Structure
 from .adapter import as_stacked
-from .numerics import divide, rows
+from .numerics import divide, matrices, peak, rows
 from .stacked import Slack, StackedSet
 
 _LARGEST_SCALE = 65280.0  # that both float16 and bfloat16 hold
-_SHRINKAGES = (1, 0.94, 0.88, 0.82)  # a smaller scale clips the extreme entry, and rounds the others finer
+_SMALLEST_SCALE = 2.0**-20  # that float16 holds to 3%
+_CLIPS = (0, -0.25, 0.25, 0.5, 0.75, 1.1, 1.5)  # levels that the extreme entry loses, to round the rest finer
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +29,7 @@ class Integers(Structure):
     The entry that is largest in size has the lowest integer, so a scale has either sign. That is the grid of
     llama.cpp's Q4_0 and of ONNX Runtime's `MatMulNBits`, whose own quantisers leave a member as it is.
     `project` rounds as they do and then fits the scale, which gives a near member and not the nearest.
+    With a `group_size` of None, each output has one scale and any number of inputs.
 
     Examples:
         >>> grid = fw.Integers(4, group_size=4)
@@ -36,20 +38,32 @@ class Integers(Structure):
     """
 
     bits: int
-    group_size: int
+    group_size: int | None
 
     def __post_init__(self) -> None:
         arguments.integer(self, "bits", least=2)
-        arguments.integer(self, "group_size", least=1)
+        if self.group_size is not None:
+            arguments.integer(self, "group_size", least=1)
         if self.bits > 8:
             raise ValueError(f"Integers: bits must be at most 8, got {self.bits}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        if math.prod(shape[1:] or shape) % self.group_size:
+        if math.prod(shape[1:] or shape) % (self.group_size or 1):
             raise self._refuse(shape, f"a number of inputs that is a multiple of {self.group_size}")
 
-    def independent_dims(self, ndim: int) -> frozenset[int]:
-        return frozenset([0] if ndim > 1 else [])
+    def check_size(self, weight: Tensor) -> None:
+        """Refuse a weight whose largest scale is out of float16's range."""
+        scale = peak(weight.detach()[None]).float() / -self._lowest
+        known = not scale.is_meta and scale.isfinite()
+        if known and not _SMALLEST_SCALE <= scale <= _LARGEST_SCALE and scale != scale.half():
+            raise ValueError(
+                f"{self!r} needs a scale of {float(scale):.1g}, which float16 cannot hold: "
+                "rescale the weight, or leave it out"
+            )
+
+    def _apply(self, method: Any, x: Tensor) -> Tensor:
+        self.check_size(self._stack(x))
+        return super()._apply(method, x)
 
     def encode(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return the int8 integers in the weight's shape, and the float16 scales as (outputs, groups).
@@ -59,6 +73,7 @@ class Integers(Structure):
         stack = self._stack(weight)
         if not stack.isfinite().all():
             raise ValueError(f"{self!r} cannot encode a weight that is not finite")
+        self.check_size(stack)
         integers, scales = self._rounded(self._groups(stack))
         outputs = len(weight) if weight.ndim > 1 else 1
         return integers.view(weight.shape).to(torch.int8), scales.view(outputs, -1).half()
@@ -68,7 +83,7 @@ class Integers(Structure):
         return -(2 ** (self.bits - 1))
 
     def _groups(self, x: Tensor) -> Tensor:
-        return x.reshape(-1, self.group_size)
+        return x.reshape(-1, self.group_size or math.prod(x.shape[2:] or x.shape[1:]))
 
     def _rounded(self, groups: Tensor) -> tuple[Tensor, Tensor]:
         """Return the integers and the scales by the runtimes' rule."""
@@ -91,31 +106,26 @@ class Integers(Structure):
     def project_stack(self, x: Tensor) -> Tensor:
         integers, scales = self._rounded(groups := self._groups(x))
         inside = (integers.mul_(scales.half()) == groups).all(1, keepdim=True)
-        return torch.where(inside, groups, self._groups(self.retract_stack(x))).view(x.shape)
+        return torch.where(inside, groups, self._groups(self.retract_stack(x)), out=integers).view(x.shape)
 
     def project_by_gram(self, x: Tensor, h: Tensor, kept: Any = None) -> Tensor:
-        kept = torch.ones_like(x) if kept is None else kept
-        groups, costs = self._groups(x * kept), self._groups(importance(x, h))
-        lower, upper = self._groups(kept * self._lowest), self._groups(kept * (-self._lowest - 1))
-        extreme = groups.abs().argmax(1, keepdim=True)
-        upper.scatter_(1, extreme, lower.gather(1, extreme))
-        scales = [_storable(groups.gather(1, extreme) * (each / self._lowest)) for each in _SHRINKAGES]
-        errors = [
-            torch.linalg.vecdot(_on_grid(groups, each, lower, upper).sub_(groups).square_(), costs)
-            for each in scales
-        ]
-        best = torch.cat(scales, 1).gather(1, torch.stack(errors, 1).argmin(1, keepdim=True))
-        grid = (each.reshape(x.shape) for each in (best.expand_as(groups), lower, upper))
-        return round_in_turn(x, h, _on_grid, *grid)
+        kept = x.new_ones(()).expand_as(x) if kept is None else kept
+        if self.group_size:
+            return round_in_turn(x, h, kept, grids=self._grids, group=self.group_size)
+        scales, lower, upper = self._grids(matrices(x).mT, matrices(kept).mT)
+        return round_in_turn(x, h, scales[0].expand_as(lower).mT, lower.mT, upper.mT)
+
+    def _grids(self, groups: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For groups along dimension 1, return the scales to try, and bounds that pin the extreme entry."""
+        extreme = (groups := groups * kept).abs().argmax(1, keepdim=True)
+        lower, upper = kept * self._lowest, kept * (-self._lowest - 1)
+        scales = torch.stack([groups.gather(1, extreme) / (self._lowest - clip) for clip in _CLIPS])
+        return _storable(scales), lower, upper.scatter_(1, extreme, lower.gather(1, extreme))
 
 
 def _storable(scales: Tensor) -> Tensor:
     """Round to what bfloat16 holds too, so that weights in either half precision keep their scales."""
     return scales.clamp(-_LARGEST_SCALE, _LARGEST_SCALE).bfloat16().half().to(scales.dtype)
-
-
-def _on_grid(x: Tensor, scales: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return divide(x, scales).round_().clamp_(lower, upper).mul_(scales)
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,6 +140,9 @@ class SparseIntegers(StackedSet):
     def encode(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return self.integers.encode(weight)
 
+    def check_size(self, weight: Tensor) -> None:
+        self.integers.check_size(weight)
+
     def check_shape(self, shape: Sequence[int]) -> None:
         self.zeros.check_shape(shape)
         self.integers.check_shape(shape)
@@ -139,7 +152,7 @@ class SparseIntegers(StackedSet):
         return zeros.independent_dims(ndim) & integers.independent_dims(ndim)
 
     def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
-        return SparseIntegers(*(each.as_stored(transposed, stacked, ndim) for each in self._parts))
+        return SparseIntegers(*(each.as_stored(transposed, stacked, ndim, groups) for each in self._parts))
 
     @property
     def _parts(self) -> tuple[StackedSet, StackedSet]:

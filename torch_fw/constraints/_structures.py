@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import _arguments as arguments
 from ._base import Constraint
-from ._composite import PerSlice, Transposed
+from ._composite import Blocks, PerSlice, Transposed
 from ._gram import prune_by_admm, round_in_turn, times_root
 from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
@@ -19,7 +19,7 @@ from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread,
 from .stacked import Slack, StackedSet, option
 from .text import parse_pattern
 
-_MOST_LEVELS = 256
+_MOST_LEVELS, _MOST_SEARCHED = 256, 16
 _SORTED_AT_ONCE, _BLOCK = 2**22, 2**17
 #: Under a joint rule, each tensor keeps at least this share of the density of all.
 _THINNEST = 0.1
@@ -29,9 +29,16 @@ class Structure(StackedSet):
     """A structure of a weight (outputs, inputs, ...). `constrain` reads other layouts from the model."""
 
     convex, cone, reads_shape = False, True, True
+    #: Whether each output has the structure on its own.
+    by_rows: Any = True
+
+    def independent_dims(self, ndim: int) -> frozenset[int]:
+        return frozenset([0] if self.by_rows and ndim > 1 else [])
 
     def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         turned = Transposed(self) if transposed else self
+        if transposed and groups > 1 and self.by_rows:  # each group has outputs of its own
+            return Blocks(turned, groups)
         return PerSlice(turned) if stacked else turned
 
 
@@ -52,6 +59,7 @@ class Sparse(Structure):
     """
 
     reads_shape = property(lambda self: isinstance(self.sparsity, str) or self.block is not None)
+    by_rows = property(lambda self: isinstance(self.sparsity, str))
 
     sparsity: float | str
     block: Any = option(None)
@@ -81,9 +89,6 @@ class Sparse(Structure):
             blocks = self._blocks(torch.empty(1, *shape, device="meta"))
             if not self.kept(blocks.shape[1] * blocks.shape[3]):
                 raise self._refuse(shape, "so many blocks that one of them stays")
-
-    def independent_dims(self, ndim: int) -> frozenset[int]:
-        return frozenset([0] if isinstance(self.sparsity, str) and ndim > 1 else [])
 
     def over(self, shapes: Sequence[torch.Size]) -> StackedSet:
         return _SparseInAll(self.sparsity, sizes=[shape.numel() for shape in shapes])
@@ -154,6 +159,8 @@ class LowRank(Structure):
         2
     """
 
+    by_rows = False
+
     rank: int
 
     def __post_init__(self) -> None:
@@ -174,7 +181,7 @@ class LowRank(Structure):
         return ((u * sigma[:, None])[..., : self.rank] @ vh[:, : self.rank]).view(x.shape)
 
     def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
-        basis = svd(times_root(x, h))[0][..., : self.rank]
+        basis = svd(times_root(finite_matrices(x), h))[0][..., : self.rank]
         return (basis @ (basis.mT @ matrices(x))).view(x.shape)
 
     def retract_stack(self, x: Tensor) -> Tensor:
@@ -190,7 +197,8 @@ class Quantized(Structure):
     """Each row or filter takes that many evenly spaced values about zero, at a spacing of its own.
 
     2 is binary and 3 ternary. An even number of levels leaves out zero. A vector is one row.
-    For four bits that a runtime executes, take `Integers`.
+    For four bits that a runtime executes, take `Integers`. Above 16 levels, `project` tries a few spacings,
+    and gives a near member.
 
     Examples:
         >>> fw.Quantized(3).project(torch.tensor([[0.9, 0.1, -1.1]]))
@@ -203,9 +211,6 @@ class Quantized(Structure):
         arguments.integer(self, "levels", least=2)
         if self.levels > _MOST_LEVELS:
             raise ValueError(f"Quantized: levels must be at most {_MOST_LEVELS}, got {self.levels}")
-
-    def independent_dims(self, ndim: int) -> frozenset[int]:
-        return frozenset([0] if ndim > 1 else [])
 
     @staticmethod
     def _rows(x: Tensor) -> Tensor:
@@ -247,6 +252,11 @@ class Quantized(Structure):
 
     def project_stack(self, x: Tensor) -> Tensor:
         flat = self._rows(x)
+        if self.levels > _MOST_SEARCHED:
+            tried = [self._fitted(flat, peak(flat, True) * (share / self._top)) for share in (1, 0.9, 0.8)]
+            best = torch.stack([lp_norm(each - flat, 2) for each in tried]).argmin(0)[:, None]
+            near = torch.where(best == 0, tried[0], torch.where(best == 1, tried[1], tried[2]))
+            return torch.where(self.contains_stack(flat, Slack.of(flat))[:, None], flat, near).view(x.shape)
         parts = normalized(flat).split(max(1, _SORTED_AT_ONCE // (flat.shape[1] * self.levels)))
         nearest = torch.cat([self._fitted(part, self._best_spacing(part)) for part in parts])
         return nearest.mul_(spread(peak(flat), flat)).view(x.shape)
@@ -272,10 +282,7 @@ class Quantized(Structure):
         """The largest entry keeps its level, so that the next step finds the same spacing."""
         near = self._rows(self.retract_stack(x))
         largest, place = near.abs().max(1, keepdim=True)
-        fixed = torch.zeros_like(near).scatter_(1, place, near.gather(1, place))
-
-        def rounded(column: Tensor, spacing: Tensor, fixed: Tensor) -> Tensor:
-            return torch.where(fixed == 0, self._rounded(column, spacing).mul_(spacing), fixed)
-
-        grid = (largest / self._top).expand_as(near), fixed
-        return round_in_turn(x, h, rounded, *(each.reshape(x.shape) for each in grid))
+        level = near.gather(1, place).sign_().mul_(self._top)
+        bounds = (torch.full_like(near, end).scatter_(1, place, level) for end in (-self._top, self._top))
+        grid = (largest / self._top).expand_as(near), *bounds
+        return round_in_turn(x, h, *(each.reshape(x.shape) for each in grid))

@@ -55,7 +55,7 @@ def prune_filters(
     warning that names it; if that leaves no layer, it is an error. The copy is checked against the model
     with the same channels masked, in evaluation and in training mode. A Hugging Face model gets the new
     widths in its config, or a warning if no config can hold them. Filters that are zero, as after
-    `Sparse(share, block="outputs")`, go first.
+    `Sparse(share, block="outputs")`, go first, and such layers lose no others.
 
     Args:
         model: The model, which is not changed.
@@ -180,8 +180,18 @@ def _choose(channels: Channels, scores: dict[int, float], share: float) -> list[
     families: dict[frozenset[nn.Module], set[int]] = {}
     for place, roots in rivals.items():
         weakest = sorted(roots, key=scores.__getitem__)[: min(int(share * len(roots) + 1e-9), len(roots) - 1)]
-        families.setdefault(frozenset(layer for layer, writes, _ in place if writes), set()).update(weakest)
+        writers = frozenset(layer for layer, writes, _ in place if writes)
+        if all(_zero_filters(layer) >= int(share * len(channels.outputs[layer]) + 1e-9) for layer in writers):
+            # They were trained for this cut. Where outputs are added, only their common zeros are silent.
+            if spoken := [root for root in weakest if scores[root] != EMPTY]:
+                channels.fix(spoken, "a sum with a layer that has other zero filters")
+            weakest = [root for root in weakest if root not in spoken]
+        families.setdefault(writers, set()).update(weakest)
     return [cut for cut in families.values() if cut]
+
+
+def _zero_filters(layer: nn.Module) -> int:
+    return int((~_matrices(layer).flatten(2).any(2)).sum())
 
 
 def _blocks(layer: nn.Module) -> int:

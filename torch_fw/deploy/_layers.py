@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -114,7 +115,7 @@ def _belongs_to_adapter(weight: Weight, adapters: dict[str, nn.Module], allow_me
 
 
 def _matches(name: str, pattern: str) -> bool:
-    bare = name.replace("_orig_mod.", "").removeprefix("module.")  # the prefixes of torch.compile and DDP
+    bare = re.sub(r"^module\.|_orig_mod\.|_checkpoint_wrapped_module\.", "", name.removeprefix("_orig_mod."))
     return any(fnmatchcase(each, pattern + end) for each in (name, bare) for end in ("", ".*"))
 
 

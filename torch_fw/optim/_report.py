@@ -129,6 +129,10 @@ def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
             if group.get("joint") and group["constraint"] is not None:
                 rows = {param: found.pop(param) for param in group["params"]}
                 found[group["params"][0]] = _joint_row(rows, group, states)
+    for each in attachment.keeper.bindings if attachment else []:
+        if each.place is None and each.constraint and not each.param.requires_grad and not each.peers:
+            group = {"constraint": each.constraint, **each.options}
+            found[each.param] = _row(each.name, each.param, group, {}, None, None)
     spared = attachment.spared if attachment else {}
     for param, name in spared.items():
         free = _row(name, param, {"constraint": None, "centered": False}, {}, None, None)

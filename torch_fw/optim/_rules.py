@@ -36,10 +36,11 @@ class Rule:
     Args:
         match: A name, a shell pattern such as `"*.weight"`, or a predicate of (name, parameter). A layer's
             class, such as `nn.Linear`, means the weight matrices within such layers, and no bias.
+            `nn.Linear` takes in `Conv1D` of Hugging Face, attention's projections and stacks of experts.
         constraint: A set, its string form, or None to leave the parameters free.
         diameter: Scale the set to this Euclidean diameter, for each parameter.
         relative: Scale the set to this multiple of each parameter's present norm, in the set's own norm.
-            An all-zero parameter has no size to go by, and gets the set as written.
+            An all-zero parameter has no size to go by, and gets the set as written if it lies in it.
         **options: Group options, such as `lr` or `centered=True`. With `joint=True`, all the tensors that
             the rule matches are one vector, which lies in the set.
 
@@ -93,7 +94,7 @@ class Rule:
         params = [param for _, param in members]
         if self.constraint is None or (is_lazy(params[0]) and not (self.scales or self.joint)):
             return 0.0
-        with self._about(members):
+        with self.about(members):
             if hasattr(params[0], "ds_id") and self.scales:
                 raise ValueError("DeepSpeed has emptied it, so no set can be scaled to it; use FSDP2")
             if self.joint:
@@ -109,9 +110,17 @@ class Rule:
                 raise ValueError("relative= goes by its values, and on the meta device it has none")
             weights = (whole(param.detach()).cpu().double() for param in params)
             if self.joint:
-                return self.relative * joint_usage(self.constraint, weights)
-            factor = self.relative * self.constraint.usage(x := next(weights))
-        if factor and (size := float(x.square().mean().sqrt())) < _TINY:
+                x, factor = None, self.relative * joint_usage(self.constraint, weights)
+            else:
+                factor = self.relative * self.constraint.usage(x := next(weights))
+            zeros = None if factor else torch.zeros(sum(map(Tensor.numel, params)) if x is None else x.shape)
+            if (
+                zeros is not None
+                and self.constraint.supports("contains")
+                and not self.constraint.contains(zeros)
+            ):
+                raise ValueError("it is zero, so relative= has no size to go by: give it an earlier rule")
+        if factor and x is not None and (size := float(x.square().mean().sqrt())) < _TINY:
             warn(
                 f"parameter {members[0][0]} starts with entries of about {size:.1g}, so relative="
                 f"{self.relative} leaves it almost no room: give it an earlier rule of its own"
@@ -120,13 +129,13 @@ class Rule:
 
     def constraint_for(self, members: Named, factor: float | None = None) -> Constraint | None:
         factor = self.factor_for(members) if factor is None else factor
-        with self._about(members):
+        with self.about(members):
             return (
                 as_stacked(self.constraint).scaled(factor) if self.constraint and factor else self.constraint
             )
 
     @contextmanager
-    def _about(self, members: Named) -> Iterator[None]:
+    def about(self, members: Named) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
@@ -163,8 +172,8 @@ Named = list[tuple[str, Tensor]]
 
 
 def _spellings(name: str) -> set[str]:
-    """torch.compile and DDP prefix the names of the model that they wrap."""
-    bare = name.replace("_orig_mod.", "")
+    """torch.compile, activation checkpointing and DDP add to the names of what they wrap."""
+    bare = name.replace("_orig_mod.", "").replace("_checkpoint_wrapped_module.", "")
     return {name, bare, bare.removeprefix("module.")}
 
 
@@ -218,7 +227,7 @@ def _matrices(model: torch.nn.Module, kind: type) -> list[Weight]:
     return [
         each
         for each in read_weights(model)
-        if each.layer in layers
+        if (each.layer in layers or (kind is torch.nn.Linear and each.kind in ("linear", "experts")))
         and (
             each.kind != "vector"
             or (is_lazy(each.param) and is_layer(each.layer) and each.attribute == "weight")

@@ -28,7 +28,8 @@ def test_training_is_free_until_that_step_which_goes_by_the_last_sixteen_gradien
     assert_identical(run(optimizer, 19), run(plain, 19))
     dense, metric = run(plain, 1, 19)[0], Metric(structure, (24, 16))
     gram = sum(metric.gram(gradient(dense, step), 16) for step in range(4, 20))
-    torch.testing.assert_close(run(optimizer, 1, 19)[0], metric.nearest(dense, gram, 16))
+    expected = structure.retract_stack(metric.nearest(dense[None], gram, 16))[0]
+    torch.testing.assert_close(run(optimizer, 1, 19)[0], expected)
     assert "fw_gram" not in optimizer.state_dict()["state"][0]
     run(optimizer, 2, 20)
     assert structure.contains(model[0].weight)
@@ -124,7 +125,7 @@ def test_a_class_means_the_matrices_of_such_layers():
             group["param_names"] for group in fw.parameter_groups(model, [(each, None) for each in rules])
         ]
 
-    assert names(nn.Linear)[0] == ["attention.out_proj.weight", "head.weight"]
+    assert names(nn.Linear)[0] == ["attention.in_proj_weight", "attention.out_proj.weight", "head.weight"]
     assert names(nn.MultiheadAttention, nn.Linear)[:2] == [
         ["attention.in_proj_weight", "attention.out_proj.weight"],
         ["head.weight"],

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import torch
@@ -12,9 +12,18 @@ from ...constraints.stacked import Slack, StackedSet
 from ...layers import Weight, is_layer
 
 
-def norms_of(model: nn.Module) -> dict[nn.Module, nn.Module]:
+def norms_of(model: nn.Module, cut: set[Tensor], free: dict[Tensor, str]) -> dict[nn.Module, nn.Module]:
     """Pair each layer with the batch norm that is declared next, or a run of them with an equal run."""
     kind = nn.modules.batchnorm._NormBase
+    for parent in (each for each in model.modules() if not isinstance(each, nn.Sequential)):
+        lists = (each if isinstance(each, nn.ModuleList) else [each] for each in parent.children())
+        own: list[Any] = [each for each in chain(*lists) if is_layer(each) or isinstance(each, kind)]
+        if own and isinstance(own[0], kind) and own[0].weight in free and cut & {each.weight for each in own}:
+            raise ValueError(
+                f"{free[own[0].weight]} is declared before any layer, so it is not known whose filters go "
+                "with it: declare each norm after the layer that feeds it, or if none does, give its "
+                "parameters the rule None"
+            )
     owners = [each for each in model.modules() if is_layer(each) or isinstance(each, kind)]
     found: dict[nn.Module, nn.Module] = {}
     for layers, norms in pairwise(list(run) for _, run in groupby(owners, is_layer)):

@@ -1,14 +1,19 @@
 """What each rule of `constrain` applies to, with its set as the layers need it."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ...constraints import Sparse
 from ...layers import Weight, first_uses, is_layer
+from .._ranks.layout import has_values, whole
 from .._rules import Named, Rule, Rules, as_module, match_rules
+from .._step.warning import warn
 from ..choices import choices
 from .filters import Filters, companions, norms_of
 
@@ -20,22 +25,59 @@ class Target(NamedTuple):
     members: Named
 
 
-def targets_of(model: object, rules: Rules, spared: dict[Tensor, str]) -> Iterator[list[Target]]:
-    """Yield each rule's targets. Note the gains that it spares."""
+def targets_of(
+    model: object, rules: Rules, spared: dict[Tensor, str] | None = None
+) -> Iterator[list[Target]]:
+    """Yield each rule's targets. An optimizer passes `spared`, to learn which gains a wildcard leaves out."""
     module = as_module(model)
     weights = first_uses(module)
     matched, left = match_rules(module, rules, frozen=True)
+    structures = [
+        (rule, members) for rule, members in matched if rule.constraint and choices(rule.constraint).pull
+    ]
+    structured = [(rule, *each) for rule, members in structures for each in members if not is_lazy(each[1])]
+    _check_structures(structured, module, spared is not None)
     for rule, members in matched:
         gains = _gains(rule, members, weights)
         free = {param: name for name, param in (*left, *members)}
         filters = list(_filters(rule, members, weights, free, module))
         taken = {param for target in filters for _, param in target.members}
-        spared.update({param: name for param, name in gains.items() if param not in taken})
+        if spared is not None:
+            spared.update({param: name for param, name in gains.items() if param not in taken})
         rest = [(name, param) for name, param in members if param not in gains and param not in taken]
         if rule.joint:
             yield [Target(rule, rest)]
         else:
             yield filters + [Target(rule.as_stored(weights.get(each[1])), [each]) for each in rest]
+
+
+def _check_structures(structured: list[tuple[Rule, str, Tensor]], model: nn.Module, trains: bool) -> None:
+    """Refuse, or else name, the weights that would end without their structure."""
+    found = (re.match(r"(.*?)(?<![^.])(base_layer\.|lora_)", name) for name, _ in model.named_parameters())
+    adapted, weights, frozen = tuple({match[1] for match in found if match}), first_uses(model), []
+    for rule, name, param in structured:
+        constraint: Any = rule.as_stored(weights.get(param)).constraint
+        with rule.about([(name, param)]):
+            if name.startswith(adapted) and "lora_" not in name and "base_layer" not in str(rule.match):
+                raise ValueError(
+                    f"its adapter would undo {rule.constraint!r}. Train, merge it as peft's "
+                    "merge_and_unload() does, and then call fw.project"
+                )
+            if rule.options.get("centered") or not has_values(param) or not param.is_floating_point():
+                continue
+            if check_size := getattr(rule.constraint, "check_size", None):
+                check_size(whole(param))
+        if trains and not param.requires_grad:
+            frozen.append(name)
+            with suppress(ValueError, NotImplementedError):  # a set that cannot tell
+                if constraint.contains(whole(param)):
+                    frozen.pop()
+    names = ", ".join(frozen[:3]) + (f" and {len(frozen) - 3} more" if frozen[3:] else "")
+    advice = "unfreeze them, or merge any adapter and call fw.project"
+    if frozen and not any(param.requires_grad for _, _, param in structured):
+        raise ValueError(f"all the weights that are to take a structure are frozen ({names}): {advice}")
+    if frozen:
+        warn(f"frozen weights do not take their structure ({names}): {advice}")
 
 
 def _gains(rule: Rule, members: Named, weights: dict[Tensor, Weight]) -> dict[Tensor, str]:
@@ -59,7 +101,7 @@ def _filters(
     """Yield a joint target for each layer that is to lose filters. It takes what no other rule has."""
     if rule.joint or not (isinstance(rule.constraint, Sparse) and rule.constraint.block == "outputs"):
         return
-    norms = norms_of(model)
+    norms = norms_of(model, {param for _, param in members}, free)
     for name, param in members:
         if (weight := weights.get(param)) and is_layer(weight.layer) and weight.kind != "vector":
             rule.as_stored(weight).factor_for([(name, param)])  # refuses too few filters
