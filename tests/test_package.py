@@ -17,6 +17,7 @@ ALLOWED = {
     "layers": set(),
     "optim": {"constraints", "layers", *UTILITIES},
     "deploy": {"constraints", "layers"},
+    "integrations": {"optim"},
     "solvers": {"constraints"},
     "problems": {"constraints", "solvers", *UTILITIES},
     "recipes": {"constraints", "layers", "optim", "deploy", *UTILITIES},
@@ -97,6 +98,8 @@ def test_importing_loads_neither_scipy_nor_the_recipes():
     assert "torch_fw.solvers" in loaded
     assert not loaded & {
         "scipy",
+        "transformers",
+        "lightning",
         "torch_fw.recipes",
         "omegaconf",
         "rich",

@@ -20,6 +20,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast,
 import torch_fw as fw
 from tests.optim.ranks.rules import weights
 from tests.processes import fork_ranks
+from torch_fw.integrations.transformers import ConstrainCallback
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "frameworks" / "with_transformers.py"
 TOKENS = torch.randint(13, (16, 6), generator=torch.Generator().manual_seed(0))
@@ -123,14 +124,15 @@ class ConstrainedTrainer(Trainer):
         return self.optimizer
 
 
-def with_trainer(folder, rank, size, checkpoint=None):
+def with_trainer(folder, rank, size, checkpoint=None, callback=False):
     sharding = {"fsdp": size > 1, "fsdp_config": {"cpu_ram_efficient_loading": True}}
     arguments = TrainingArguments(
         str(folder), learning_rate=0.01, max_steps=4, save_steps=2, per_device_train_batch_size=4 // size,
         report_to=[], disable_tqdm=True, **sharding,
     )  # fmt: skip
     data = [{"input_ids": row, "labels": row} for row in TOKENS]
-    trainer = ConstrainedTrainer(as_loaded(llama(), rank, "meta"), arguments, train_dataset=data)
+    kind, callbacks = (Trainer, [ConstrainCallback(RULES)]) if callback else (ConstrainedTrainer, [])
+    trainer = kind(as_loaded(llama(), rank, "meta"), arguments, train_dataset=data, callbacks=callbacks)
     trainer.train(checkpoint and str(folder / checkpoint))
     return outcome(trainer.model, trainer.optimizer)
 
@@ -176,6 +178,11 @@ def main(folder, rank, size):
     found["example resumed"] = the_example(folder, out, size)
     found["Trainer"] = with_trainer(folder / f"trainer{size}", rank, size)
     found["Trainer resumed"] = with_trainer(folder / f"trainer{size}", rank, size, "checkpoint-2")
+    found["callback"] = with_trainer(folder / f"callback{size}", rank, size, callback=True)
+    try:
+        found["callback resumed"] = with_trainer(folder / f"callback{size}", rank, size, "checkpoint-2", True)
+    except ValueError as error:
+        found["callback resumed"] = str(error)
     for name in OPTIMIZERS:
         found[name] = in_a_plain_loop(name) if size == 1 else with_accelerate(name, folder, rank, size)
     return found

@@ -45,6 +45,15 @@ def test_trainer_saves_resumes_and_ends_as_one_process_does(found, name):
             assert_alike(run, alone[name])
 
 
+def test_the_callback_trains_on_shards_and_refuses_to_resume_them_without_its_state(found):
+    (alone,) = found[1]
+    assert_alike(alone["callback resumed"], alone["Trainer"])
+    for rank in found[2]:
+        assert rank["callback"]["sharded"]
+        assert_alike(rank["callback"], alone["Trainer"])
+        assert "create_optimizer" in rank["callback resumed"]
+
+
 @pytest.mark.parametrize("size", [1, 2])
 def test_the_example_honours_the_learning_rate_the_roles_and_the_weights(found, size):
     run, resumed = found[size][0]["example"], found[size][0]["example resumed"]
