@@ -1,8 +1,8 @@
 """Holds what llama.cpp, ONNX Runtime and torchao make of a four-bit model against the model itself.
 
-python benchmarks/runtimes.py tuned TEXT [--llama FOLDER]
+python benchmarks/runtimes.py four-bits TEXT [--llama FOLDER]
 
-First run the commands of docs/four_bits.md, and ONNX Runtime's once more with `-o tuned-onnx-f32 -p fp32`.
+First run the commands of docs/four_bits.md, and ONNX Runtime's again with `-o four-bits-onnx-f32 -p fp32`.
 """
 
 import argparse
@@ -117,7 +117,7 @@ def main():
     print("| Runtime | Tensors that equal ours | Loss | File, MB |\n|---|---|---|---|")
     saved = sum(path.stat().st_size for path in Path(options.model).glob("*.safetensors"))
     row("PyTorch, float32", [], loss_of(lambda each: model(each).logits, tokens), saved)
-    row("llama.cpp", *in_llama_cpp(options.model, text, options.llama))
+    row("llama.cpp", *in_llama_cpp("model", text, options.llama))
     four, floats = (Session(f"{options.model}-onnx{ending}") for ending in ("", "-f32"))
     same = list(same_in_onnx(f"{options.model}-onnx", model.state_dict()))
     row("ONNX Runtime", same, loss_of(lambda each: four.run(each, head_size)[0], tokens), four.size)

@@ -1,54 +1,54 @@
-"""Tune a Hugging Face language model on a text file, so that it ends with four-bit weights.
+"""Round a Hugging Face language model, or a merged LoRA, to four bits, guided by a text file.
 
 What it saves is an ordinary model, which the quantisers of llama.cpp and ONNX Runtime leave unchanged.
 """
 
 import argparse
+import shutil
 from pathlib import Path
 
 import torch
+from huggingface_hub import snapshot_download
 from torch import nn
-from transformers import AutoModelForCausalLM, AutoTokenizer, get_cosine_schedule_with_warmup
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torch_fw as fw
+from torch_fw.text_files import read_text
+
+TOKENIZER = ["tokenizer*", "*_tokens*.json", "*.model", "vocab.*", "merges.txt", "chat_template.*"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("text", type=Path, help="a file in UTF-8; its last tenth is held out")
-parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
-parser.add_argument("--out", type=Path, default=Path("tuned"))
-parser.add_argument("--steps", type=int, default=300)
-parser.add_argument("--lr", type=float, default=3e-4)
-parser.add_argument("--batch-size", type=int, default=4)
-parser.add_argument("--context", type=int, default=128)
+parser.add_argument("text", type=Path, help="like what the model will read")
+parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M", help="a name on the Hub, or a folder")
+parser.add_argument("--out", type=Path, default=Path("four-bits"))
+parser.add_argument("--group-size", type=int, default=32)
+parser.add_argument("--passages", type=int, default=128)
+parser.add_argument("--context", type=int, default=128, help="tokens in a passage")
 args = parser.parse_args()
 if args.out.exists():
     parser.error(f"{args.out} exists: choose another --out")
 
 torch.manual_seed(0)
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else "cpu"
-tokenizer = AutoTokenizer.from_pretrained(args.model)
-tokens = torch.tensor(tokenizer.encode(args.text.read_text("utf-8-sig"), verbose=False), device=device)
-if len(tokens) < 10 * args.context:
-    parser.error(f"{args.text} has {len(tokens)} tokens: it needs ten times --context")
-passages = tokens.unfold(0, args.context, args.context)
-train, held_out = passages.tensor_split([len(passages) * 9 // 10])
+tokens = AutoTokenizer.from_pretrained(args.model).encode(read_text(args.text), verbose=False)
+if len(tokens) < 8 * args.context:
+    parser.error(f"{args.text} has {len(tokens)} tokens: it needs eight times --context")
+passages = torch.tensor(tokens, device=device).unfold(0, args.context, args.context)
+held_out, *batches = passages[torch.randperm(len(passages))[: 4 + args.passages]].split(4)
+model = AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).to(device)
 
-model = AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).to(device).train()
-optimizer = torch.optim.AdamW(model.parameters(), args.lr, weight_decay=0, fused=True)
-schedule = get_cosine_schedule_with_warmup(optimizer, args.steps // 20, args.steps)
-fw.constrain(optimizer, model, {nn.Linear: fw.Integers(4, group_size=32)}, within=args.steps * 4 // 5)
 
-for step in range(1, args.steps + 1):
-    batch = train[torch.randint(len(train), (args.batch_size,))]
-    loss = model(batch, labels=batch).loss
-    loss.backward()
-    optimizer.step()
-    schedule.step()
-    optimizer.zero_grad()
-    print(f"step {step}: loss {loss.item():.3f}", flush=True)
+def loss(batch):
+    return model(batch, labels=batch).loss
 
+
+dense = loss(held_out).item()
+grid, table = fw.Integers(4, args.group_size), model.get_input_embeddings().weight
+fw.project(model, {lambda _, param: param is table: grid, nn.Linear: grid}, batches=batches, loss=loss)
 model.save_pretrained(args.out)
-tokenizer.save_pretrained(args.out)
-with torch.no_grad():
-    losses = [model.eval()(batch, labels=batch).loss for batch in held_out[:16].split(1)]
-print(f"Saved to {args.out}. Its loss on held-out text is {torch.stack(losses).mean():.4f}.")
+
+# The tokenizer's own files: those that transformers 5 writes are not all that llama.cpp's converter reads.
+source = args.model if Path(args.model).is_dir() else snapshot_download(args.model, allow_patterns=TOKENIZER)
+for path in (path for pattern in TOKENIZER for path in Path(source).glob(pattern) if path.is_file()):
+    shutil.copyfile(path, args.out / path.name)
+print(f"Saved to {args.out}. The loss on held-out text went from {dense:.3f} to {loss(held_out).item():.3f}.")

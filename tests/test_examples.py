@@ -43,6 +43,7 @@ def test_no_example_is_left_out():
     names = [name for name in names if not name.startswith("constrain/")]  # test_constrain_page.py
     names = [name for name in names if name not in ("cifar_cnn", "efficientnet_transfer")]  # test_paper.py
     names.remove("four_bits")  # test_four_bits.py
+    names.remove("frameworks/to_compressed_tensors")  # test_runtimes.py
     names.remove("frameworks/with_transformers")  # integration/test_fsdp.py
     assert [name for name in names if f'"{name}"' not in Path(__file__).read_text("utf-8")] == []
 

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 import torch_fw as fw
 
@@ -28,11 +27,14 @@ def transformers(tmp_path, monkeypatch):
     return transformers
 
 
-def test_the_example_saves_a_model_that_has_learnt_and_is_on_the_grid(transformers, monkeypatch):
-    words = ["shakespeare.txt", "--model", "tiny", "--steps", "30", "--lr", "0.01"]
-    monkeypatch.setattr(sys, "argv", ["four_bits.py", *words])
-    assert torch.stack(runpy.run_path(str(ROOT / "examples" / "four_bits.py"))["losses"]).mean() < 3
-    saved = transformers.AutoModelForCausalLM.from_pretrained("tuned")
+def test_the_example_saves_a_model_on_the_grid_with_the_tokenizers_own_files(transformers, monkeypatch):
+    Path("tiny/tokenizer.model").write_bytes(b"pieces")
+    monkeypatch.setattr(
+        sys, "argv", ["four_bits.py", "shakespeare.txt", "--model", "tiny", "--passages", "8"]
+    )
+    runpy.run_path(str(ROOT / "examples" / "four_bits.py"))
+    assert Path("four-bits/tokenizer.model").read_bytes() == b"pieces"
+    saved = transformers.AutoModelForCausalLM.from_pretrained("four-bits")
     assert [fw.Integers(4, 32).contains(each) for each in saved.parameters() if each.ndim > 1] == [True] * 8
     with pytest.raises(SystemExit):  # it would overwrite the model
         runpy.run_path(str(ROOT / "examples" / "four_bits.py"))
@@ -51,3 +53,13 @@ def test_the_study_records_every_way(monkeypatch):
     }
     assert found.keys() == {*study["RUNS"], "rounding:4", "rounding:3", "gptq:4", "gptq:3"}
     assert max(found.values()) < 5  # from ln 384, which is 5.95
+
+
+@pytest.mark.usefixtures("transformers")
+def test_the_study_without_training_scores_by_the_divergence(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
+    study = runpy.run_path(str(ROOT / "benchmarks" / "payoffs" / "at_once.py"))
+    words = ["--model", "tiny", "--data", ".", "--passages", "8", "--ledger", "runs.json"]
+    study["main"](["project:3", "rounding:3", *words])
+    ours, plain = (each["divergence"] for each in json.loads(Path("runs.json").read_text()).values())
+    assert 0 < ours < plain
