@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from ._linear import nearest_within
+from ._linear import TIGHT, UNFINISHED, nearest_in_metric, reconciled
 from ._on_cpu import Array, CpuPolytope, nearest_weights, on_cpu, to_numpy
 from .numerics import normalized, rows
 from .stacked import option
@@ -96,33 +96,27 @@ class Polytope(CpuPolytope):
         arguments.store(self, "_limits", np.where(np.isnan(limits), [-np.inf, np.inf], limits))
 
     @cached_property
-    def _program(self) -> dict[str, Array]:
+    def _rules(self) -> dict[str, Array]:
         given = {name: getattr(self, name) for name in ("A_ub", "b_ub", "A_eq", "b_eq")}
         program = {name: to_numpy(value) for name, value in given.items() if value is not None}
-        return {**program, "bounds": vars(self)["_limits"]}
+        return reconciled({**program, "bounds": vars(self)["_limits"]})
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        if math.prod(shape) != len(self._program["bounds"]):
-            raise self._refuse(shape, f"{len(self._program['bounds'])} entries")
+        if math.prod(shape) != len(self._rules["bounds"]):
+            raise self._refuse(shape, f"{len(self._rules['bounds'])} entries")
         self._member  # noqa: B018 - it refuses an empty set
 
     @cached_property
     def _member(self) -> Array:
-        return self._vertex(np.zeros(len(self._program["bounds"])))
-
-    @cached_property
-    def _inequalities(self) -> tuple[Array, Array]:
-        kinds = [each for each in (("ub", 1), ("eq", 1), ("eq", -1)) if f"A_{each[0]}" in self._program]
-        a, b = (np.concatenate([sign * self._program[f"{n}_{kind}"] for kind, sign in kinds]) for n in "Ab")
-        return a, b
+        return self._vertex(np.zeros(len(self._rules["bounds"])))
 
     def _nearest(self, x: Array, h: Any = 1.0) -> Array:
-        (a, b), roots = self._inequalities, np.sqrt(h / np.max(h))
-        for _ in range(8):  # from afar, digits are lost on the way
-            x = nearest_within(x * roots, a / roots, b, *self._program["bounds"].T * roots) / roots
-            if self._contains(x, 0 * x, 1e-11):
-                break
-        return x
+        self._member  # noqa: B018 - it refuses an empty set
+        for _ in range(8):  # from afar, or in a metric, digits are lost on the way
+            x, h = nearest_in_metric(x, h, self._rules), 1.0
+            if self._contains(x, 0 * x, 1e-10):
+                return x
+        raise RuntimeError(UNFINISHED)
 
     def project_stack(self, x: Tensor) -> Tensor:
         return self.repair_stack(x)
@@ -133,15 +127,14 @@ class Polytope(CpuPolytope):
     def _vertex(self, direction: Array) -> Array:
         from scipy.optimize import linprog
 
-        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        result = linprog(direction, **self._program, method="highs", options=tight)
+        result = linprog(direction, **self._rules, method="highs", options=TIGHT)
         if not result.success:
             cause = {2: "is empty", 3: "is unbounded"}.get(result.status, f"defeats HiGHS: {result.message}")
             raise ValueError(f"{self!r} {cause}")
         return result.x
 
     def _contains(self, x: Array, error: Array, rtol: float) -> bool:
-        program, (lower, upper) = self._program, self._program["bounds"].T
+        program, (lower, upper) = self._rules, self._rules["bounds"].T
         # Near the origin x says nothing about the polytope's size, so the finite bounds have a say.
         sizes = np.abs(program["bounds"])
         error = error + rtol * max(np.abs(x).max(), min(1.0, sizes[np.isfinite(sizes)].max(initial=0)))
