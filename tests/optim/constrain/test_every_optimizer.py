@@ -126,7 +126,7 @@ def broken(model):
     return [name for name, each in RULES.items() if not each.contains(model.get_parameter(name))]
 
 
-REFUSED = ("lbfgs", "schedulefree", "splus", "lomo", "bsam", "safefp16")
+REFUSED = ("lbfgs", "schedulefree", "splus", "lomo", "bsam", "safefp16", "trac", "dadaptlion")
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -142,7 +142,38 @@ def test_the_rules_hold_after_each_step_and_in_evaluation(name):
             assert broken(model) == [], step
 
 
-@pytest.mark.parametrize("name", ["timm lookahead_adamw", "Lookahead", "SAM", "WSAM", "TRAC", "lion"])
+class Targets(nn.Sequential):
+    """Its loss in `drive` is the mean squared distance of the weights from members of their sets."""
+
+    def __init__(self):
+        super().__init__(*network())
+        pairs = zip(RULES.values(), self.parameters(), strict=True)
+        self.targets = [each.project(each.project(x.detach()) + torch.randn(6, 6) / 20) for each, x in pairs]
+
+    def errors(self):
+        return 6 * torch.stack(
+            [x - target for x, target in zip(self.parameters(), self.targets, strict=True)]
+        )
+
+    def forward(self, x):
+        return x + self.errors()[:, :, None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if not any(map(name.lower().count, REFUSED))])
+def test_from_outside_it_learns_half_as_much_as_it_does_with_no_rule(name):
+    fw.project(start := Targets(), RULES)
+    gains = []
+    for model, rules in ((copy.deepcopy(start), {}), (Targets(), RULES)):
+        fw.constrain(optimizer := OPTIMIZERS[name](model), model, rules)
+        # These two size their steps by the first gradient, which is large outside.
+        for _ in range(200 if name in ("dadaptsgd", "lorarite") else 40):
+            drive(optimizer, model)
+        gains.append(1 - (model.errors().norm() / start.errors().norm()).item() ** 2)
+    assert gains[1] >= gains[0] / 2 - 0.02 or gains[0] < 0
+
+
+@pytest.mark.parametrize("name", ["timm lookahead_adamw", "Lookahead", "SAM", "WSAM", "lion"])
 def test_a_wrapper_resumes_bit_for_bit(name):
     ends = []
     for resume in (False, True):
@@ -159,17 +190,18 @@ def test_a_wrapper_resumes_bit_for_bit(name):
     torch.testing.assert_close(*ends, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("wrap", [timm_optim.Lookahead, others.Lookahead, others.TRAC])
+@pytest.mark.parametrize("wrap", [timm_optim.Lookahead, others.Lookahead])
 def test_a_wrapper_that_comes_after_the_rules_is_found(wrap):
     fw.constrain(inner := ADAMW((model := network()).parameters(), 0.05), model, RULES)
-    drive(optimizer := wrap(inner), model)  # it is found in this call, too late to see what TRAC writes
+    drive(optimizer := wrap(inner), model)  # it is found in this call
     for _ in range(6):
         drive(optimizer, model)
         assert broken(model) == []
 
 
-def test_one_that_cannot_be_served_is_refused_at_its_first_step():
+@pytest.mark.parametrize("name", ["ScheduleFreeWrapper", "TRAC"])
+def test_one_that_cannot_be_served_is_refused_at_its_first_step(name):
     fw.constrain(inner := ADAMW((model := network()).parameters()), model, RULES)
-    (optimizer := others.ScheduleFreeWrapper(inner)).train()
-    with pytest.raises(ValueError, match="cannot serve ScheduleFreeWrapper"):
+    getattr(optimizer := getattr(others, name)(inner), "train", bool)()
+    with pytest.raises(ValueError, match=f"cannot serve {name}"):
         drive(optimizer, model)

@@ -174,6 +174,79 @@ def test_a_tensor_with_no_gradient_counts_and_a_frozen_one_stays(kind):
     assert row.usage > 0.9
 
 
+@pytest.mark.parametrize("lagging", [0, 1])
+@pytest.mark.parametrize("rule", [fw.Sparse(0.8), fw.L1Ball(1)], ids=repr)
+def test_it_holds_from_the_step_within_of_the_first_optimizer_to_get_there(rule, lagging):
+    model = nn.Sequential(nn.Linear(10, 10, False), nn.Linear(10, 10, False))
+    both = [torch.optim.Adam(layer.parameters(), 0.05) for layer in model]
+    handle, seen = fw.constrain(both, model, joint(rule), within=6), []
+    for step in range(1, 16):
+        for at, optimizer in enumerate(both):
+            if at != lagging or step % 4 == 0:
+                run(optimizer, 1, step)
+                seen.append((step, rule.contains(flat(model)), handle.in_force))
+    assert seen == [(step, step >= 6, step >= 6) for step, *_ in seen]
+
+
+def in_turn(rule, steps=30):
+    """Train each of three layers towards a target of its own, while the others are frozen."""
+    model = nn.Sequential(*(nn.Linear(4, 4, False) for _ in range(3))).double()
+    start, targets = flat(model), torch.randn(3, 4, 4).double()
+    fw.constrain(optimizer := torch.optim.SGD(model.parameters(), 0.001), model, rule)
+    for layer, target in zip(model, targets, strict=True):
+        model.requires_grad_(False)
+        layer.requires_grad_(True)
+        frozen = [each.weight.clone() for each in model if each is not layer]
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (layer.weight * target).sum().backward()
+            optimizer.step()
+        assert_identical([each.weight.detach() for each in model if each is not layer], frozen)
+    return flat(model) - start, targets
+
+
+@pytest.mark.parametrize(
+    "ball", [fw.L2Ball(0.1), fw.L1Ball(0.5), fw.LinfBall(0.01), fw.Simplex(0.3, equality=False)], ids=repr
+)
+def test_layers_that_have_trained_in_turn_share_the_budget(ball):
+    change, _ = in_turn(joint(ball, centered=True))
+    assert ball.contains(change)
+    assert ball.usage(change) > 0.999
+
+
+def test_a_later_layer_gets_all_that_the_frozen_ones_have_left():
+    torch.manual_seed(0)
+    change, targets = in_turn(joint(fw.L2Ball(0.17), centered=True))
+    first, second, third = change.view(3, 4, 4)
+    torch.testing.assert_close(first, -0.03 * targets[0])
+    torch.testing.assert_close(
+        second, -targets[1] / targets[1].norm() * (0.17**2 - first.square().sum()) ** 0.5
+    )
+    assert third.norm() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "rule", [fw.Sum(1), fw.Simplex(2), fw.Sparse(0.5), fw.KSparsePolytope(1, 2)], ids=repr
+)
+def test_a_tensor_that_is_frozen_on_the_way_counts_or_is_refused(rule):
+    fw.constrain(
+        optimizer := torch.optim.Adam((model := model_of(torch.randn(12))).parameters(), 0.1),
+        model,
+        joint(rule),
+    )
+    run(optimizer, 3)
+    frozen = model.a.requires_grad_(False).clone()
+    model.a.grad = None
+    if isinstance(rule, fw.KSparsePolytope):
+        with pytest.raises(ValueError, match=r"a, b, c, d .* frozen: leave requires_grad on"):
+            optimizer.step()
+        return
+    for _ in range(5):
+        optimizer.step()
+        assert rule.contains(flat(model))
+    assert torch.equal(model.a, frozen)
+
+
 def test_spectral_fw_takes_it_as_a_rule_and_resumes():
     def build(model):
         return fw.SpectralFW(model, rules=[joint(fw.L2Ball(0.05), centered=True)])

@@ -5,14 +5,16 @@ import pickle
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torch_fw as fw
 from tests.optim.helpers import Watch, assert_identical, gradient, run, through_a_file
 from tests.sets import SMALLER, Ellipsoid
 from torch_fw.optim.choices import choices
 
-pytestmark = pytest.mark.usefixtures("device")
+pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("ignore:the run has ended")]
 RULES = {
     "0.weight": fw.Sparse(0.8),
     "1.weight": fw.Sparse("2:4"),
@@ -131,8 +133,47 @@ def test_steps_at_a_rate_of_zero_count_but_not_that_of_a_distributed_checkpoint(
     run(optimizer, 1)
     assert all(obeyed(model))
     set_rate(optimizer, 0.02), run(optimizer, 2)
-    optional = {"fw_step_bits", "fw_shown"}  # a distributed checkpoint resumes without these
+    optional = {"fw_shown"}  # a distributed checkpoint that has it says so
     assert keys == [{at: set(state) - optional for at, state in optimizer.state_dict()["state"].items()}]
+
+
+@pytest.mark.parametrize("structure", SMALLER, ids=repr)
+def test_without_within_a_group_whose_rate_is_zero_stays_as_it_is(structure):
+    model = network()
+    optimizer = torch.optim.AdamW(
+        [{"params": model[0].parameters(), "lr": 0.0}, {"params": model[1].parameters()}]
+    )
+    fw.constrain(optimizer, model, {"[01].weight": structure})
+    weights = run(optimizer, 2)
+    assert torch.equal(weights[0], network()[0].weight)
+    assert structure.contains(weights[2])
+    set_rate(optimizer, 0.01)
+    assert structure.contains(run(optimizer, 1)[0])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("lr", [1e-4, 0.02], ids=["free", "pulled"])
+@pytest.mark.parametrize("stop", [2, 10, 19, 22])
+def test_a_distributed_checkpoint_from_any_step_resumes_bit_for_bit(stop, lr, dtype, tmp_path):
+    def checkpoint(action, model, optimizer):
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        action(state, checkpoint_id=tmp_path)
+        return {"model_state_dict": state["model"], "optim_state_dict": state["optimizer"]}
+
+    (model, optimizer), (other, resumed) = (constrained(within=20, dtype=dtype, seed=seed) for seed in (0, 1))
+    set_rate(optimizer, lr), run(optimizer, stop)
+    checkpoint(dcp.save, model, optimizer)
+    set_state_dict(other, resumed, **checkpoint(dcp.load, other, resumed))
+    assert_identical(run(resumed, 24 - stop, stop), run(optimizer, 24 - stop, stop))
+
+
+def test_a_set_whose_first_gradient_comes_after_that_step_is_not_approached_again():
+    model, optimizer = constrained(rules={"0.bias": fw.NonNegative(), "1.bias": fw.Simplex()}, within=4)
+    for step in range(4):
+        model[0].bias.grad = gradient(model[0].bias, step)
+        optimizer.step()
+    assert all(fw.Simplex().contains(run(optimizer, 1, step)[3]) for step in range(3))
 
 
 @pytest.mark.parametrize("steps_with_a_gradient", [(), (0,), (3,)])

@@ -12,7 +12,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_fw as fw
-from tests.optim.ranks.rules import STEPS, Network, constrained, train, weights
+from tests.optim.ranks.rules import FITTED, LATER, STEPS, Network, constrained, train, weights
 
 WAYS = ["ddp", "fsdp", "zero", "checkpoint"]
 
@@ -49,6 +49,31 @@ def with_rules(name, folder, mesh, rank, size):
     model.zero_grad()
     set_state_dict(model, optimizer, **checkpoint(dcp.load))
     return found | {"checkpoint": train(model, optimizer, second, rank, size)}
+
+
+def finished_early(folder, mesh, rank, size):
+    """Stop while the Gram matrices are being gathered. Return the weights that `finish` leaves."""
+
+    def build(model, make=lambda kind, params, **options: kind(params, **options)):
+        optimizer = make(torch.optim.AdamW, list(model.parameters()), lr=1e-3)
+        return model, optimizer, fw.constrain(optimizer, model, FITTED | LATER, within=9)
+
+    def ended(model, optimizer, handle, steps=2):
+        train(model, optimizer, range(steps), rank, size)
+        handle.finish()
+        return weights(model)
+
+    if mesh is None:
+        return ended(*build(Network()))
+    found = {"zero": ended(*build(DistributedDataParallel(Network()), zero))}
+    for action in (dcp.save, dcp.load):
+        model, optimizer, handle = build(fully_shard(Network(), mesh=mesh))
+        train(model, optimizer, range(2 * (action is dcp.save)), rank, size)
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        action(state, checkpoint_id=folder / f"early-{size}")
+        set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+        found[action.__name__] = ended(model, optimizer, handle, 0)
+    return found
 
 
 JOINT = {

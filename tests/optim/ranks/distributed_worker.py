@@ -149,6 +149,7 @@ def main(folder, rank, size):
     found["joint"] = constrained_worker.with_joint_rules(
         lambda model: fully_shard(model, mesh=mesh), rank, size
     )
+    found["early"] = constrained_worker.finished_early(folder, mesh, rank, size)
     found["disputes"] = constrained_worker.disputes(mesh, rank)
     for kind, fused in REPLICATED:
         found[kind, fused] = replicated(getattr(fw, kind), fused, folder, rank, size)

@@ -98,6 +98,13 @@ def test_rules_hold_as_in_one_process(found, size, name, way):
     assert_identical(ends[1:], ends[:1] * (size - 1))
 
 
+@pytest.mark.filterwarnings("ignore:the run has ended")
+def test_finish_under_zero_and_on_shards_that_were_resumed_equals_one_process(found, size):
+    expected = constrained_worker.finished_early(None, None, 0, 1)
+    for rank in found[size]:
+        assert_close(rank["early"], dict.fromkeys(["zero", "save", "load"], expected))
+
+
 def test_joint_rules_on_shards_equal_one_process(found, size):
     expected = constrained_worker.with_joint_rules()
     for rank in found[size]:

@@ -100,6 +100,8 @@ def refuse_if_unfit(optimizer: Any, wraps: bool = False) -> None:
         cause = "it steps a master copy that no rule reaches; keep float32 weights, and use torch.autocast"
     elif getattr(optimizer, "_overlap_with_ddp", False):
         cause = "with overlap_with_ddp=True it steps in the backward pass; leave that option out"
+    elif any(kind.__name__ in ("TRAC", "DAdaptLion") for kind in type(optimizer).__mro__):
+        cause = f"it sizes its steps by how far the weights have gone, which a projection falsifies; {adamw}"
     elif wraps:
         return
     elif hasattr(optimizer, "first_step") or hasattr(optimizer, "fused_backward"):
