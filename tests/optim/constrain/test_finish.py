@@ -60,7 +60,7 @@ def test_it_goes_by_the_gradients_that_have_been_gathered_and_not_by_one_that_wa
     model[0].weight.grad.fill_(torch.inf)
     handle.finish()
     gram = sum(metric.gram(gradient(dense, step), 8) for step in range(14, 20))
-    torch.testing.assert_close(model[0].weight, metric.nearest(dense, gram, 8))
+    torch.testing.assert_close(model[0].weight, metric.nearest(dense[None], gram[None], 8)[0])
 
 
 def test_each_call_is_in_force_from_its_own_step_and_finishes_alone():
