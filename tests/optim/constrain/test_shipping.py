@@ -149,6 +149,15 @@ def test_linear_reaches_every_linear_map_of_a_saved_model(family, trains, tmp_pa
     assert sorted(name.split(".")[-2] for name in dense) in (["wpe"], ["embed_tokens", "gate"])  # a router
 
 
+def test_experts_that_lie_end_to_end_in_one_matrix_are_not_passed_over():
+    experts = nn.ParameterDict({"w1": torch.randn(32, 8)})
+    model = nn.Sequential(nn.Linear(8, 8), nn.ModuleDict({"experts": experts}))
+    with pytest.raises(ValueError, match=r"1\.experts\.w1 is not known: give them a rule by name"):
+        fw.project(model, {nn.Linear: GRID})
+    fw.project(model, {nn.Linear: GRID, "*.w1": GRID})
+    assert on_grid(experts["w1"])
+
+
 def test_an_adapted_model_is_refused_and_its_merge_takes_the_grid():
     peft = pytest.importorskip("peft")
     model = peft.get_peft_model(network(), peft.LoraConfig(target_modules=["0"], init_lora_weights=False))
@@ -178,7 +187,8 @@ def test_frozen_weights_are_named_unless_they_have_their_structure(holds_all):
         distances = constrained({nn.Linear: GRID})
     assert distances["0.weight"] > 0.01 > distances["3.weight"]
     fw.project(model, {"0.weight": GRID})
-    constrained({nn.Linear: GRID})
+    model[1].requires_grad_(False)  # a gain, which the pattern spares
+    constrained({"*.weight": GRID})
     assert on_grid(model[0].weight)
 
 

@@ -32,18 +32,24 @@ def targets_of(
     module = as_module(model)
     weights = first_uses(module)
     matched, left = match_rules(module, rules, frozen=True)
-    structures = [
-        (rule, members) for rule, members in matched if rule.constraint and choices(rule.constraint).pull
+    gains = {param: name for each in matched for param, name in _gains(*each, weights).items()}
+    structured = [
+        (rule, name, param)
+        for rule, members in matched
+        if rule.constraint and choices(rule.constraint).pull
+        for name, param in members
+        if param not in gains and not is_lazy(param)
     ]
-    structured = [(rule, *each) for rule, members in structures for each in members if not is_lazy(each[1])]
     _check_structures(structured, module, spared is not None)
+    unread = [name for name, param in left if ".experts." in name and weights[param].kind == "other"]
+    if unread and any(rule.match is nn.Linear for rule, _, _ in structured):
+        raise ValueError(f"the layout of the experts in {unread[0]} is not known: give them a rule by name")
     for rule, members in matched:
-        gains = _gains(rule, members, weights)
         free = {param: name for name, param in (*left, *members)}
         filters = list(_filters(rule, members, weights, free, module))
         taken = {param for target in filters for _, param in target.members}
         if spared is not None:
-            spared.update({param: name for param, name in gains.items() if param not in taken})
+            spared.update({param: name for name, param in members if param in gains and param not in taken})
         rest = [(name, param) for name, param in members if param not in gains and param not in taken]
         if rule.joint:
             yield [Target(rule, rest)]
