@@ -15,7 +15,10 @@ from tests.optim.helpers import Watch, assert_identical, gradient, run, through_
 from tests.sets import CheckedEllipsoid
 from torch_fw.optim._constrain import clamps
 
-pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("ignore:.*lies outside")]
+pytestmark = [
+    pytest.mark.usefixtures("device"),
+    pytest.mark.filterwarnings("ignore:.*(lies outside|run has ended)"),
+]
 #: One for each way: a clamp, an average, an exact normal, state beside a clamp, and an inner loop.
 RULES = {
     "0.weight": fw.NonNegative(),
@@ -103,8 +106,8 @@ def test_the_gradients_read_the_same_and_other_weights_step_as_ever():
 
 @pytest.mark.usefixtures("either_ways")
 @pytest.mark.parametrize("limits", [(0, math.inf), (-math.inf, 0.1), (-0.1, 0.3)])
-def test_a_box_is_a_clamp_and_holds_in_half_precision(limits):
-    clamps._plan.cache_clear()
+def test_a_box_is_a_clamp_and_holds_in_half_precision(limits, monkeypatch):
+    monkeypatch.setattr(clamps, "SMALL", 8)  # so that the matrices count as large
     (_, optimizer), by_hand = constrained(rules={"*": fw.Box(*limits)}), KINDS["AdamW"](free := network())
     for step in range(4):
         for param in free.parameters():

@@ -13,7 +13,7 @@ from benchmarks.right_answers import Problem
 from tests.optim.helpers import assert_identical, gradient, run, through_a_file
 from tests.sets import CASES, PROJECTED
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*lies outside")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(lies outside|run has ended)")
 SHAPES = {"a": (2, 3), "b": (2,), "c": (), "d": (1, 3)}
 GRID = CASES | PROJECTED
 VECTORS = ["linf", "l1", "l2", "simplex", "k_sparse", "shifted", "positive_ball", "sum", "long_short"]

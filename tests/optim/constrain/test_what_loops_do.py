@@ -12,7 +12,10 @@ import torch_fw as fw
 from tests.optim.helpers import assert_identical, gradient, run, through_a_file
 from torch_fw.optim._constrain.approach import Approach
 
-pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("ignore:.*lies outside")]
+pytestmark = [
+    pytest.mark.usefixtures("device"),
+    pytest.mark.filterwarnings("ignore:.*(lies outside|run has ended)"),
+]
 RULES = [
     fw.Rule("0.weight", fw.Quantized(3)),
     fw.Rule("1.weight", fw.L2Ball(0.1), centered=True),

@@ -168,6 +168,18 @@ def test_a_distributed_checkpoint_from_any_step_resumes_bit_for_bit(stop, lr, dt
     assert_identical(run(resumed, 24 - stop, stop), run(optimizer, 24 - stop, stop))
 
 
+@pytest.mark.usefixtures("either_ways")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_weight_that_trains_freely_is_neither_projected_nor_given_hidden_weights(dtype, monkeypatch):
+    optimizer = constrained(rules={"*.weight": fw.Integers(4, 8)}, within=30, dtype=dtype)[1]
+    plain = KINDS["AdamW"](network(dtype))
+    for name in ("retract_stack", "project_stack"):
+        monkeypatch.setattr(fw.Integers, name, None)
+    monkeypatch.setattr("torch_fw.optim._constrain.approach._offsets", None)
+    set_rate(optimizer, 1e-4), set_rate(plain, 1e-4)
+    assert_identical(run(optimizer, 29), run(plain, 29))
+
+
 def test_a_set_whose_first_gradient_comes_after_that_step_is_not_approached_again():
     model, optimizer = constrained(rules={"0.bias": fw.NonNegative(), "1.bias": fw.Simplex()}, within=4)
     for step in range(4):

@@ -21,34 +21,34 @@ __all__ = ["Handle", "attached", "constrain", "readers_of"]
 class Handle:
     """What `constrain` returns. The rules hold whether or not it is kept."""
 
+    _zeros: Any = ()  # the ZeroRedundancyOptimizers, whose ranks each keep some of the rules
+
     def __init__(self, served: list[tuple[Reader, list[Binding]]]) -> None:
-        self._served = served
+        self._bindings = [(reader.optimizer, bindings) for reader, bindings in served]
+        self._zeros = [reader.zero for reader, _ in served if reader.zero]
 
     @property
     def in_force(self) -> bool:
         """Whether all the rules of that call have reached step `within`."""
-        for reader, attachment, _ in self._attached():
-            attachment.refresh(reader.optimizer)
-        return all(binding.in_force for _, bindings in self._served for binding in bindings)
+        for optimizer, _ in self._bindings:
+            optimizer._fw_rules.refresh(optimizer)
+        return all(binding.in_force for _, bindings in self._bindings for binding in bindings)
 
     def finish(self) -> None:
         """Give the weights their rules now, as step `within` would, and keep them from then on.
 
         Call it on every rank, and before you save a model whose run has stopped early.
         """
-        for reader, attachment, bindings in self._attached():
-            attachment.refresh(reader.optimizer).finish(reader.optimizer, bindings)
-            if reader.zero:
-                reader.zero._sync_params()
+        for optimizer, bindings in self._bindings:
+            optimizer._fw_rules.refresh(optimizer).finish(optimizer, bindings)
+        for zero in self._zeros:
+            zero._sync_params()
 
     def remove(self) -> None:
         """Take the rules of that call off the optimizer. The weights stay as they are."""
-        for reader, attachment, bindings in self._attached():
-            attachment.remove(reader.optimizer, set(bindings))
-        self._served = []
-
-    def _attached(self) -> list[tuple[Reader, Any, list[Binding]]]:
-        return [(reader, attached(reader.optimizer), bindings) for reader, bindings in self._served]
+        for optimizer, bindings in self._bindings:
+            optimizer._fw_rules.remove(optimizer, set(bindings))
+        self._bindings = []
 
 
 def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> Handle:

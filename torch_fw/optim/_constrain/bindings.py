@@ -46,12 +46,7 @@ class Binding:
     peers: list[Binding] | None = None  # all those of a joint rule, on whichever optimizer
     state: State = field(default_factory=dict)  # what the rule remembers of the parameter
     steps_taken: int = 0  # by this optimizer, under this rule
-    inside_at: int | None = None  # the parameter's version when it was last put inside without a step
     center: Any = None  # if native: the optimizer's centre, its version, and our copy
-
-    def group(self, params: list[Tensor]) -> Group:
-        members = {"params": params, "param_names": [self.name] * len(params), "constraint": self.constraint}
-        return {**self.options, **members, "deadline": self.deadline, "correction": self.correction}
 
     def rescale(self, scale: float) -> None:
         if scale != self.scale:
@@ -73,6 +68,16 @@ class Binding:
         """Whether a clamp is all that it takes."""
         plain = self.options == OPTIONS and self.scale is None and not (self.native or self.deadline.within)
         return plain and not self.correction and as_stacked(self.constraint).limits is not None
+
+
+def group_of(alike: list[Binding]) -> Group:
+    first = alike[0]
+    own = {"params": [each.param for each in alike], "param_names": [each.name for each in alike]}
+    return (
+        first.options
+        | own
+        | {name: getattr(first, name) for name in ("constraint", "deadline", "correction")}
+    )
 
 
 def bind(
@@ -168,7 +173,7 @@ def locate(bindings: list[Binding], optimizer: Any) -> None:
 
 def compare_ranks(optimizer: Any, bindings: list[Binding]) -> None:
     """Raise on all ranks if their rules differ. Each would list other parameters in a step's exchanges."""
-    ruled = {id(each.param): each.group([each.param]) for each in bindings}
+    ruled = {id(each.param): group_of([each]) for each in bindings}
     groups = [
         ruled.get(id(param))
         or {

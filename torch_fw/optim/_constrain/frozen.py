@@ -18,18 +18,17 @@ _LEAST = 1e-10
 
 def room_left(group: Group, states: dict[Tensor, State]) -> Any:
     """Return the set that such tensors leave to the others of the group."""
-    constraint, live = (
-        group["constraint"],
-        [p for p in group["params"] if p.requires_grad or p.grad is not None],
-    )
-    frozen = [
-        p for p in group["params"] if p not in set(live) and "step" in states[p] and step_count(states[p])
-    ]
+    constraint, live, frozen = group["constraint"], [], []
+    for param in group["params"]:
+        if param.requires_grad or param.grad is not None:
+            live.append(param)
+        elif "step" in states[param] and step_count(states[param]):
+            frozen.append(param)
     if not (frozen and live) or (p := exponent_of(constraint)) == math.inf or isinstance(constraint, Filters):
         return constraint
-    xs = (whole(x.detach() - states[x].get("center", 0)).double() for x in frozen)
-    if p:
-        return constraint.scaled(max(_LEAST, max(0, 1 - joint_usage(constraint, xs) ** p) ** (1 / p)))
+    xs = (whole(x.detach() - (states[x]["center"] if group["centered"] else 0)).double() for x in frozen)
+    if p and (usage := joint_usage(constraint, xs)) < 1.01:  # rounding to half precision can add so much
+        return constraint.scaled(max(_LEAST, max(0, 1 - usage**p) ** (1 / p)))
     if type(constraint) is Simplex:
         return constraint.scaled(max(_LEAST, 1 - sum(float(x.sum()) for x in xs) / constraint.radius))
     if type(constraint) is Sum:

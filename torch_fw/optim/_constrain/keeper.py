@@ -1,4 +1,4 @@
-"""Keeping the rules of one optimizer: each goes to `clamp`, `Projector` or `Approach`."""
+"""Keeping the rules of one optimizer: each goes to `Clamp`, `Projector` or `Approach`."""
 
 import warnings
 import weakref
@@ -11,15 +11,14 @@ from torch import Tensor
 
 from ...constraints.adapter import as_stacked
 from .._base import FrankWolfeOptimizer
-from .._fast.buckets import SMALL
 from .._step.settings import State
 from ..options import Group
 from .approach import Approach, Schedule
-from .bindings import Binding, compare_ranks, locate, overridden
-from .clamps import clamp
+from .bindings import Binding, compare_ranks, group_of, locate, overridden
+from .clamps import Clamp
 from .frozen import room_left
 from .holding import bring_inside
-from .optimizers import has_a_rate, only_allocates, penalty_of, stands_still
+from .optimizers import has_a_rate, only_allocates, reading_of, stands_still
 from .projector import Projector
 
 
@@ -31,18 +30,18 @@ class Keeper:
         self.others_write = False  # whether more than the optimizer moves the weights in a step
         self.in_step = self._allocates = False
         self.projector = Projector(self.state)
-        self._unfinished: list[Any] = []  # the first late parameter's name, its steps and its `within`
-        weakref.finalize(self, _warn_of, self._unfinished)
+        self._warnings: list[str] = []  # what to say if the run ends here
+        weakref.finalize(self, _warn, self._warnings)
         self.set_bindings(bindings)
 
     def set_bindings(self, bindings: list[Binding]) -> None:
         self.bindings = self.unsettled = bindings  # a box is settled, and only clamped, after its first step
-        self._clamps: dict[Any, list[Tensor]] = {}  # by group, bounds, dtype and size
         self._layout: list[list[int]] = []  # the ids in each group when the parameters were last located
-        self._approach, self._compared = Approach(self.state), False
+        self._inside_at: dict[Tensor, int] = {}  # the version at which an idle parameter was last put inside
+        self._clamp, self._approach, self._compared = Clamp(), Approach(self.state), False
         self.state.clear()
-        if self._unfinished:
-            self._note_unfinished()
+        if self._warnings:
+            self._count([])
 
     def has_moved(self, optimizer: Any) -> bool:
         return self._layout != [[*map(id, group["params"])] for group in optimizer.param_groups]
@@ -52,7 +51,7 @@ class Keeper:
         if self.has_moved(optimizer):
             locate(self.bindings, optimizer)
             self._layout = [[*map(id, group["params"])] for group in optimizer.param_groups]
-            self._clamps, self.unsettled = {}, self.bindings
+            self._clamp, self.unsettled = Clamp(), self.bindings
 
     def before(self, optimizer: Any) -> None:
         if not self._compared:
@@ -69,10 +68,7 @@ class Keeper:
             self._approach.before([group for group in groups if group["schedule"]])
 
     def after(self, optimizer: Any) -> None:
-        with torch.set_grad_enabled(False):
-            for (index, limits, _), params in self._clamps.items():
-                if self._moves(optimizer, optimizer.param_groups[index]):
-                    clamp(params, limits)
+        self._clamp.after(optimizer, self._moves)
         if self.unsettled:
             inside = set(self.projector.after())
             self._approach.after()
@@ -103,19 +99,18 @@ class Keeper:
     def _count(self, bindings: list[Binding]) -> None:
         for binding in bindings:
             binding.steps_taken += 1
-        self._note_unfinished()
-
-    def _note_unfinished(self) -> None:
-        late = next((each for each in self.bindings if each.steps_taken and not each.in_force), None)
-        self._unfinished[:] = [late.name, late.steps_taken, late.deadline.within] if late else []
+        self._warnings.clear()
+        if late := next((each for each in self.bindings if each.steps_taken and not each.in_force), None):
+            self._warnings.append(
+                f"the run has ended at step {late.steps_taken} of within={late.deadline.within}, so "
+                f"{late.name} does not obey its rule yet: resume it, or call finish() on constrain's handle"
+            )
 
     def _settle(self, inside: set[Tensor]) -> None:
         unsettled, self.unsettled = self.unsettled, []
         for each in unsettled:
             if each.place and each.param in inside and each.clamps:
-                alike = each.param.dtype, each.param.numel() < SMALL
-                key = each.place[0], as_stacked(each.constraint).limits, alike
-                self._clamps.setdefault(key, []).append(each.param)
+                self._clamp.add(each.param, each.place[0], as_stacked(each.constraint).limits)  # type: ignore[arg-type]
             else:
                 self.unsettled.append(each)
 
@@ -127,8 +122,10 @@ class Keeper:
         due = [
             each
             for each in self.unsettled
-            if each.place and id(each.param) in idle and each.inside_at != each.param._version
-            if each.deadline.within or self._moves(optimizer, optimizer.param_groups[each.place[0]])
+            if each.place
+            and id(each.param) in idle
+            and self._inside_at.get(each.param) != each.param._version
+            if each.deadline.within or self._moves(optimizer, each.place[0])
         ]
         return self.hold(optimizer, due) if due else []
 
@@ -139,8 +136,7 @@ class Keeper:
             group["params"] = [param for param in group["params"] if param.requires_grad]
         native = {each.param: optimizer.state.get(each.param, {}) for each in due if each.native}
         bring_inside(groups, self.state | native)
-        for each in due:
-            each.inside_at = each.param._version
+        self._inside_at.update({each.param: each.param._version for each in due})
         return [each.param for each in due]
 
     def overridden(self, optimizer: Any) -> list[Group]:
@@ -150,46 +146,42 @@ class Keeper:
 
     def groups(self, optimizer: Any, bindings: list[Binding]) -> list[Group]:
         """Sort parameters that step alike into groups. That of a joint rule has all its tensors."""
-        found: dict[Any, Group] = {}
-        for binding in bindings:
-            if binding.place is None or binding.constraint is None:
-                continue
-            theirs = optimizer.param_groups[binding.place[0]]
-            alike = binding.place[0], id(binding.constraint), binding.deadline, binding.steps_taken
-            key = id(binding.peers) if binding.peers else (*alike, *binding.options.values())
-            members = [] if binding.peers and key in found else binding.peers or [binding]
-            if key not in found:
-                found[key] = binding.group([]) | {
-                    "maximize": bool(theirs.get("maximize")),
-                    "penalty": penalty_of(optimizer, theirs),
-                    "schedule": Schedule.of(binding, self.others_write),
-                }
-                # The steps towards `within` are taken at a rate of 0 too.
-                found[key]["moves"] = bool(found[key]["schedule"] and binding.deadline.within)
-            group = found[key]
-            group["moves"] = not self._allocates and (group["moves"] or self._moves(optimizer, theirs))
-            for member in (each for each in members if each.place):
-                self.state[member.param] = member.state
-                group["params"].append(member.param)
-                group["param_names"].append(member.name)
-            if binding.peers:
-                read = bool(theirs.get("maximize")), penalty_of(optimizer, theirs)
-                group.setdefault("stepped", {})[id(binding.param)] = read
-        for group in (group for group in found.values() if "stepped" in group):
+        alike: dict[Any, dict[Binding, int]] = {}
+        for each in bindings:
+            if each.place and each.constraint is not None:
+                key = (
+                    each.place[0],
+                    id(each.constraint),
+                    each.deadline,
+                    each.steps_taken,
+                    *each.options.values(),
+                )
+                alike.setdefault(id(each.peers) if each.peers else key, {})[each] = each.place[0]
+        return [self._group(optimizer, own) for own in alike.values()]
+
+    def _group(self, optimizer: Any, own: dict[Binding, int]) -> Group:
+        """Each binding comes with the index of the optimizer's group that holds it."""
+        first, indices = next(iter(own)), set(own.values())
+        members = [each for each in first.peers or own if each.place]
+        self.state.update({each.param: each.state for each in members})
+        group, reads = group_of(members), {at: reading_of(optimizer, at) for at in indices}
+        group["maximize"], group["penalty"] = reads[own[first]]
+        group["schedule"] = Schedule.of(first, self.others_write)
+        on_its_way = group["schedule"] and first.deadline.within  # such steps count at a rate of 0 too
+        group["moves"] = any(self._moves(optimizer, at) for at in indices) or bool(
+            on_its_way and not self._allocates
+        )
+        if first.peers:
+            group["stepped"] = {id(each.param): reads[at] for each, at in own.items()}
             group["constraint"] = room_left(group, self.state)
-        return list(found.values())
+        return group
 
-    def _moves(self, optimizer: Any, group: Group) -> bool:
-        return has_a_rate(group) or (
-            not self._allocates and (self.others_write or not stands_still(optimizer))
-        )
+    def _moves(self, optimizer: Any, index: int) -> bool:
+        if has_a_rate(optimizer.param_groups[index]):
+            return True
+        return not self._allocates and (self.others_write or not stands_still(optimizer))
 
 
-def _warn_of(unfinished: list[Any]) -> None:
-    if unfinished:
-        name, steps, within = unfinished
-        message = (
-            f"the run has ended at step {steps} of within={within}, so {name} does not obey its rule yet. "
-            "Unless it is to resume, call finish() on what constrain returns before you save the model"
-        )
+def _warn(messages: list[str]) -> None:
+    for message in messages:
         warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -33,6 +33,4 @@ def upgrade_entries(own: State) -> State:
         own["rule"] = round(fraction * 2**20)
     if own.pop("shown_size", 0) < 0:  # version 0.2 marked weights that had been replaced so
         own["to_hidden"].zero_()
-    if "to_hidden" in own:
-        own.setdefault("shown", torch.zeros((), device="cpu"))
     return own

@@ -129,10 +129,12 @@ def correction_for(optimizer: Any, constraint: StackedSet, apart: bool) -> str |
     return None if isinstance(optimizer, _EUCLIDEAN) else "averaged"
 
 
-def penalty_of(optimizer: Any, group: Group) -> float:
-    """Return the multiple of the weights that the optimizer will add to the gradient."""
+def reading_of(optimizer: Any, index: int) -> tuple[bool, float]:
+    """Return whether a group ascends, and the multiple of the weights that is added to its gradients."""
+    group = optimizer.param_groups[index]
     decoupled = group.get("decoupled_weight_decay") or isinstance(optimizer, torch.optim.AdamW)
-    return float(group.get("weight_decay", 0)) if isinstance(optimizer, _COUPLED) and not decoupled else 0.0
+    coupled = isinstance(optimizer, _COUPLED) and not decoupled
+    return bool(group.get("maximize")), float(group.get("weight_decay", 0)) if coupled else 0.0
 
 
 def has_a_rate(group: Group) -> bool:

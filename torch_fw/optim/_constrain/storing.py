@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import working_dtype
-from .._ranks.layout import is_distributed
+from .._ranks.layout import is_distributed, whole
 from .._state_dict import keys_of
 from .._step.settings import State
 from .._step.state import complete, has_center
@@ -109,8 +109,8 @@ def _split(state: dict[Any, Any]) -> tuple[State, State]:
 
 def _entries(binding: Binding) -> State:
     own, param = dict(binding.state), binding.param
-    if "shown" in own and is_distributed(param):
-        own["shown"] = torch.zeros((), device="cpu")  # it describes this rank's shard, so say "not known"
+    if is_distributed(param):
+        own.pop("shown", None)  # it describes this rank's shard
     if not binding.native:
         own["rule"] = torch.tensor(binding.mark, dtype=torch.float32, device="cpu")
         own["steps_taken"] = torch.tensor(binding.steps_taken, dtype=torch.float32, device="cpu")
@@ -147,6 +147,10 @@ def _restore(bindings: list[Binding], loaded: dict[Tensor, tuple[State, State]])
             # Another rule starts anew, about the same centre.
             kept = {name: own[name] for name in ("center", "to_hidden", "shown") if name in own}
             binding.steps_taken, own = 0, kept | {"settled": torch.ones((), device="cpu")}
+        if "to_hidden" in own and "shown" not in own and whole(own["to_hidden"].abs().sum()) != 0:
+            own["shown"] = torch.zeros(
+                (), device="cpu"
+            )  # an unknown sketch, as weights that hide some need one
         binding.state, binding.center = own, None
         latest[binding.deadline] = max(latest.get(binding.deadline, 0), binding.steps_taken)
     for binding in bindings:
