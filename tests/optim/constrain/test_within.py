@@ -168,6 +168,18 @@ def test_a_distributed_checkpoint_from_any_step_resumes_bit_for_bit(stop, lr, dt
     assert_identical(run(resumed, 24 - stop, stop), run(optimizer, 24 - stop, stop))
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("lost", ["exp_avg", "the whole parameter"])
+def test_a_distributed_checkpoint_that_lacks_more_than_our_entries_still_fails(lost, tmp_path):
+    model, optimizer = constrained()
+    saved = copy.deepcopy(template := get_state_dict(model, optimizer)[1])
+    saved["state"]["0.weight"].pop("exp_avg") if lost == "exp_avg" else saved["state"].pop("0.weight")
+    dcp.save(saved, checkpoint_id=tmp_path)
+    with pytest.raises(dcp.CheckpointException, match=r"Missing key .*0\.weight"):
+        dcp.load(template, checkpoint_id=tmp_path)
+    assert "fw_to_hidden" in template["state"]["0.weight"]
+
+
 @pytest.mark.usefixtures("either_ways")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_a_weight_that_trains_freely_is_neither_projected_nor_given_hidden_weights(dtype, monkeypatch):

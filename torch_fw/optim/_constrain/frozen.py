@@ -22,7 +22,7 @@ def room_left(group: Group, states: dict[Tensor, State]) -> Any:
     for param in group["params"]:
         if param.requires_grad or param.grad is not None:
             live.append(param)
-        elif "step" in states[param] and step_count(states[param]):
+        elif "settled" in (state := states[param]) or ("step" in state and step_count(state)):
             frozen.append(param)
     if not (frozen and live) or (p := exponent_of(constraint)) == math.inf or isinstance(constraint, Filters):
         return constraint
@@ -34,9 +34,8 @@ def room_left(group: Group, states: dict[Tensor, State]) -> Any:
     if type(constraint) is Sum:
         return Sum(constraint.total - sum(float(x.sum()) for x in xs))
     if type(constraint) is Sparse:
-        kept = constraint.kept(sum(map(Tensor.numel, frozen + live))) - sum(
-            int(x.count_nonzero()) for x in xs
-        )
+        used = sum(int(x.count_nonzero()) for x in xs)
+        kept = constraint.kept(sum(map(Tensor.numel, frozen + live))) - used
         if kept > 0:
             return Sparse(max(0, 1 - kept / sum(map(Tensor.numel, live))))
     raise ValueError(

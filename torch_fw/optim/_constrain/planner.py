@@ -35,7 +35,7 @@ def extend_load_planner() -> None:
 
 
 def _fit(node: Any, path: tuple[str, ...], stored: dict[str, dict[str, Any]]) -> None:
-    if isinstance(node, dict) and f"{PREFIX}rule" in node:
+    if isinstance(node, dict) and f"{PREFIX}rule" in node and ".".join(path) in stored:
         shards = {name: value for name, value in node.items() if is_distributed(value)}
         for name in [name for name in node if str(name).startswith(PREFIX)]:
             del node[name]

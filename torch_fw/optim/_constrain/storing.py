@@ -119,9 +119,8 @@ def _entries(binding: Binding) -> State:
     # Without our hooks, loading casts every entry to the parameter's dtype. These copies survive that.
     for name, value in list(own.items()):
         if value.itemsize > param.itemsize and not is_distributed(value):
-            own[name + _BITS] = (
-                value[..., None].clone(memory_format=torch.contiguous_format).view(param.dtype)
-            )
+            bits = value[..., None].clone(memory_format=torch.contiguous_format)
+            own[name + _BITS] = bits.view(param.dtype)
     return own
 
 
@@ -148,9 +147,7 @@ def _restore(bindings: list[Binding], loaded: dict[Tensor, tuple[State, State]])
             kept = {name: own[name] for name in ("center", "to_hidden", "shown") if name in own}
             binding.steps_taken, own = 0, kept | {"settled": torch.ones((), device="cpu")}
         if "to_hidden" in own and "shown" not in own and whole(own["to_hidden"].abs().sum()) != 0:
-            own["shown"] = torch.zeros(
-                (), device="cpu"
-            )  # an unknown sketch, as weights that hide some need one
+            own["shown"] = torch.zeros((), device="cpu")  # it marks hidden weights, though it fits no rows
         binding.state, binding.center = own, None
         latest[binding.deadline] = max(latest.get(binding.deadline, 0), binding.steps_taken)
     for binding in bindings:
