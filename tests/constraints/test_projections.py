@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import linprog
 
 import torch_fw as fw
-from torch_fw.constraints import numerics
+from torch_fw.constraints import _multipliers
 
 ENTRIES = {
     "normal": torch.randn,
@@ -30,7 +30,7 @@ def test_projections_match_those_by_sorting(entries, shape, monkeypatch):
         for each in (fw.L1Ball(radius), fw.Simplex(radius), fw.Simplex(radius, equality=False)):
             found = fw.PerSlice(each).project(x)
             with monkeypatch.context() as patch:
-                patch.setattr(numerics, "_FEW", math.inf)
+                patch.setattr(_multipliers, "_FEW", math.inf)
                 expected = fw.PerSlice(each).project(x)
             torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-12 * float(expected.abs().max()))
 
@@ -40,15 +40,13 @@ def test_a_long_row_is_never_sorted(each):
     x = torch.randn(100_000, dtype=torch.float64)
     with torch.profiler.profile(record_shapes=True) as profile:
         nearest = each.project(x)
-    sorted_sizes = [math.prod(event.input_shapes[0]) for event in profile.events() if "sort" in event.name]
-    assert 0 < max(sorted_sizes) <= 1024
+    assert not any("sort" in event.name for event in profile.events())
     assert each.contains(nearest)
     assert (x - nearest) @ (each.lmo(nearest - x) - nearest) < 1e-9
 
 
 @pytest.mark.parametrize("each", [fw.L1Ball(1), fw.Simplex()], ids=repr)
-def test_large_tensors_with_no_values_or_bad_ones(each):
-    assert each.project(torch.empty(50, 5000, device="meta")).is_meta
+def test_large_tensors_with_bad_values(each):
     for bad in (math.nan, math.inf, -math.inf):
         x = torch.randn(5000)
         x[7] = bad

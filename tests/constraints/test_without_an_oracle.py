@@ -141,7 +141,7 @@ def test_joined_sets_have_a_string_form_and_boxes_merge():
         (lambda: fw.UnitNorm("rows"), "got 'rows'"),
         (lambda: fw.NonNegative() & fw.Orthogonal(), r"Orthogonal\(\) is not"),
         (lambda: fw.NonNegative() & 3, "built from sets, got 3"),
-        (lambda: fw.Symmetric() & fw.LpBall(1, 3), r"needs project\(\), which LpBall"),
+        (lambda: fw.Symmetric() & fw.NMSupportBall(1), r"needs project\(\), which NMSupportBall"),
         (lambda: fw.NonNegative() & Ellipsoid(), r"needs contains\(\)"),
         (lambda: fw.parse_constraint("NonNegative() | L2Ball(1)"), "cannot read"),
         (lambda: (fw.Box(0, 1) & fw.Box(2, 3)).check_shape((3,)), "is empty"),

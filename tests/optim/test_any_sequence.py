@@ -179,7 +179,10 @@ class Training(RuleBasedStateMachine):
             if not group["centered"]:
                 assert constraint.contains(x)
             if constraint != fw.Simplex() and constraint.contains(was):
-                assert (offset.abs() <= was.abs() + 2 * rounding)[IDLE].all()
+                if isinstance(constraint, (fw.NuclearBall, fw.SpectralBall)):  # a projection turns the row
+                    assert offset[0].norm() <= was[0].norm() + 2 * rounding[0].norm() + 1e-6
+                else:
+                    assert (offset.abs() <= was.abs() + 2 * rounding)[IDLE].all()
 
     @invariant()
     def the_twin_agrees(self):

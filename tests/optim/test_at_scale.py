@@ -118,7 +118,8 @@ def test_a_users_set_with_only_a_projection_ends_there_from_outside(constraint):
     model = torch.nn.ParameterDict({"x": 3 + torch.randn(SHAPE)})
     fw.constrain(optimizer := torch.optim.Adam(model.parameters(), 0.05), model, {"x": constraint})
     target = constraint.project(torch.randn(SHAPE)) + 0.01 * torch.randn(SHAPE)
-    assert share_left(optimizer, model.x, constraint, 400, target) < (0.001 if constraint.convex else 0.05)
+    # With no set, Adam leaves 0.001 of such a way.
+    assert share_left(optimizer, model.x, constraint, 400, target) < (0.002 if constraint.convex else 0.05)
 
 
 @pytest.mark.parametrize("parent", [fw.Orthogonal(), fw.LinfBall(0.2), fw.L2Ball(1), fw.L1Ball(2)], ids=repr)

@@ -43,7 +43,7 @@ def test_it_serves_constrain(kind):
     optimizer = kind(model.parameters(), 0.01)
     fw.constrain(optimizer, model, {"weight": fw.L2Ball(1), "bias": fw.NonNegative()})
     run(optimizer, 2)
-    m = mean_of_two(model.weight) if kind is torch.optim.Adam else model.weight.grad
+    m = model.weight.grad
     torch.testing.assert_close(fw.gap(optimizer), (m * model.weight).sum() + m.norm())
 
 

@@ -266,8 +266,7 @@ def test_sparse_gradients_act_as_dense_ones_and_stay_untouched(kind, fused):
             "diameter(), which Ellipsoid() lacks",
         ),
         (fw.DCFW, {"infeasible": "raise", "constraint": Ellipsoid()}, "needs contains()"),
-        (fw.DCFW, {"subproblem": "projection", "constraint": fw.LpBall(1, 3)}, "needs project()"),
-        (fw.AdamFW, {"subproblem": "projection", "constraint": fw.L2Ball(1)}, "polytope, got L2Ball"),
+        (fw.DCFW, {"subproblem": "projection", "constraint": Ellipsoid()}, "needs project()"),
         *(
             (fw.DCFW, {"constraint": CASES[name].set}, "parameter fc.bias of shape (3,)")
             for name in (

@@ -4,14 +4,17 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _arguments as arguments
 from ._box import LinfBall
-from .numerics import divide, lp_norm, normalized, rows, shrink, shrink_in_metric, spread, top_indices
-from .stacked import Slack, SparseVertices, StackedSet
+from ._multipliers import into_ball, lp_prox, soft_threshold
+from .numerics import divide, lp_norm, normalized, rows, spread, top_indices
+from .stacked import Searched, Slack, SparseVertices, StackedSet
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,8 +62,10 @@ class NormBall(StackedSet):
 
 
 @dataclass(frozen=True, repr=False)
-class L1Ball(SparseVertices, NormBall):
+class L1Ball(Searched, SparseVertices, NormBall):
     """‖x‖₁ ≤ radius. A vertex has one non-zero entry, where the direction is largest in magnitude."""
+
+    _has_metric = True
 
     def norm_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 1)
@@ -69,11 +74,8 @@ class L1Ball(SparseVertices, NormBall):
         where = top_indices(direction.abs(), 1)
         return where, direction.gather(1, where).sign() * -self.radius
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self.repair_stack(shrink(rows(x), self.radius)).view(x.shape)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self.repair_stack(shrink_in_metric(x.abs(), h, self.radius).copysign_(x))
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        return soft_threshold(x, self.radius, None, start, h)
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,13 +100,12 @@ class L2Ball(NormBall):
 
 
 @dataclass(frozen=True, repr=False)
-class LpBall(NormBall):
-    """‖x‖ₚ ≤ radius for 1 ≤ p ≤ ∞. The oracle's entries go as |direction|^(1/(p−1)), by Hölder.
-
-    `project` exists for p = 1, 2 and ∞.
-    """
+class LpBall(Searched, NormBall):
+    """‖x‖ₚ ≤ radius for 1 ≤ p ≤ ∞. The oracle's entries go as |direction|^(1/(p−1)), by Hölder."""
 
     p: float
+
+    _has_metric = property(lambda self: self.p == 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,16 +125,10 @@ class LpBall(NormBall):
         size = normalized(direction).abs_().pow_(1 / (self.p - 1))
         return divide(size, spread(self.norm_stack(size), size)).mul_(direction.sign()).mul_(-self.radius)
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._special.project_stack(x) if self._special else super().project_stack(x)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return L1Ball(self.radius).project_in_metric_stack(x, h)
-
-    def supports(self, member: str) -> bool:
-        if member == "project_in_metric":
-            return self.p == 1
-        return member != "project" or self._special is not None
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if self._special:
+            return self._special.project_from_stack(x, start, h)
+        return into_ball(x, self.radius, start, partial(lp_prox, p=self.p))
 
     def diameter(self, shape: Sequence[int]) -> float:
         return super().diameter(shape) * math.prod(shape) ** max(0.0, 0.5 - 1 / self.p)

@@ -27,8 +27,8 @@ class LowRankVertex(NamedTuple):
 class Constraint(ABC):  # noqa: B024 - either of two methods will do
     """A closed set: an immutable value with no state and no shape of its own. `a & b` is both at once.
 
-    A subclass needs only `lmo` or `project`. With `project` or `contains` it also gets `repair`, and
-    optimizers check the weights that they start from. With `lmo` alone they trust those to be members.
+    A subclass needs only `lmo` or `project`. With `project` or `contains` it also gets `repair`. With `lmo`
+    alone, optimizers move the weights that they start from inside if the oracle proves them to be outside.
     """
 
     #: Only `constrain` takes a set that is not convex. It then keeps hidden weights, as for `Quantized`.
@@ -69,6 +69,13 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
     def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
         """Return the member y with the least Σ h·(y − x)², for positive weights h of the same shape."""
         raise self._lacks("project_in_metric")
+
+    def project_from(self, x: Tensor, start: Tensor, h: Tensor | None = None) -> Tensor:
+        """Return `project(x)`, or `project_in_metric(x, h)`, by a search that begins at the member `start`.
+
+        The answer is a member. It may miss the nearest by a small share of the distance from `start`.
+        """
+        return self.project(x) if h is None else self.project_in_metric(x, h)
 
     def usage(self, x: Tensor) -> float:
         """Return the share of the radius that `x` uses: 0 at the centre and 1 on the boundary."""

@@ -31,6 +31,16 @@ def of_all_parts(name: str) -> Any:
     return property(lambda self: all(getattr(as_stacked(each), name) for each in self.sets))
 
 
+def _on_each_part(name: str) -> Any:
+    """Return the method of a composite that calls the same method of each part's set."""
+
+    def method(self: Any, *stacks: Any) -> Tensor:
+        given = [stack for stack in stacks if stack is not None]
+        return self._join(self._each(lambda each, *parts: getattr(each, name)(*parts), *given), given[0])
+
+    return method
+
+
 class _Parts(StackedSet):
     """A set that cuts a tensor into parts, and holds each in a set of its own."""
 
@@ -50,51 +60,39 @@ class _Parts(StackedSet):
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
         """Undo `_split`, for parts whose first two dimensions are the tensor and its part."""
 
-    def _each(self, method: str, stack: Tensor, other: Slack | Tensor | None = None) -> list[Tensor]:
-        calls: list[tuple[Any, ...]] = list(self._split(stack))
-        if isinstance(other, Slack):
-            errors = zip(calls, self._split(other.error), strict=True)
-            calls = [(*call, other._replace(error=error)) for call, (_, error) in errors]
-        elif other is not None:
-            calls = [(*call, part) for call, (_, part) in zip(calls, self._split(other), strict=True)]
-        return [getattr(each, method)(*given).unflatten(0, (len(stack), -1)) for each, *given in calls]
-
-    def lmo_stack(self, direction: Tensor) -> Tensor:
-        return self._join(self._each("lmo_stack", direction), direction)
-
-    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return torch.cat(self._each("contains_stack", x, slack), 1).all(1)
-
-    def repair_stack(self, x: Tensor) -> Tensor:
-        return self._join(self._each("repair_stack", x), x)
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._join(self._each("mend_stack", x, slack), x)
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self._join(self._each("project_stack", x), x)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self._join(self._each("project_in_metric_stack", x, h), x)
-
-    def retract_stack(self, x: Tensor) -> Tensor:
-        return self._join(self._each("retract_stack", x), x)
-
-    def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
-        return self._join(self._each("normal_stack", x, direction), x)
-
-    def usage_stack(self, x: Tensor) -> Tensor:
-        return torch.cat(self._each("usage_stack", x), 1).amax(1)
-
-    def support_stack(self, direction: Tensor) -> Tensor:
-        return self._join(self._each("support_stack", direction), direction)
-
-    def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
-        answers = [
-            parts[0][0].by_parts(function, *(part for _, part in parts)).unflatten(0, (len(stacks[0]), -1))
+    def _each(self, function: Callable[..., Tensor], *stacks: Tensor) -> list[Tensor]:
+        """Return `function(set, *parts)` for each stack of parts, with a first dimension for the tensors."""
+        return [
+            function(parts[0][0], *(part for _, part in parts)).unflatten(0, (len(stacks[0]), -1))
             for parts in zip(*map(self._split, stacks), strict=True)
         ]
-        return self._join(answers, stacks[0])
+
+    lmo_stack = _on_each_part("lmo_stack")
+    support_stack = _on_each_part("support_stack")
+    repair_stack = _on_each_part("repair_stack")
+    normal_stack = _on_each_part("normal_stack")
+    project_stack = _on_each_part("project_stack")
+    retract_stack = _on_each_part("retract_stack")
+    project_in_metric_stack = _on_each_part("project_in_metric_stack")
+    project_from_stack = _on_each_part("project_from_stack")
+
+    def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        inside = self._each(
+            lambda each, x, e: each.contains_stack(x, slack._replace(error=e)), x, slack.error
+        )
+        return torch.cat(inside, 1).all(1)
+
+    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        mended = self._each(lambda each, x, e: each.mend_stack(x, slack._replace(error=e)), x, slack.error)
+        return self._join(mended, x)
+
+    def usage_stack(self, x: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda each, x: each.usage_stack(x), x), 1).amax(1)
+
+    def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+        return self._join(
+            self._each(lambda each, *parts: each.by_parts(function, *parts), *stacks), stacks[0]
+        )
 
     entrywise, at_origin, solid = map(of_all_parts, ("entrywise", "at_origin", "solid"))
     convex, cone, smooth = map(of_all_parts, ("convex", "cone", "smooth"))
@@ -318,6 +316,10 @@ class Shifted(HoldsTensors, _Wrapper):
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         center = arguments.like(self.center, x)
         return as_stacked(self.set).project_in_metric_stack(x - center, h) + center
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        center = arguments.like(self.center, x)
+        return as_stacked(self.set).project_from_stack(x - center, start - center, h) + center
 
     mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
 

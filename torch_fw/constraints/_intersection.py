@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,9 +16,11 @@ from ._base import Constraint
 from ._box import Box, Entrywise
 from ._composite import PerOutput, PerSlice, of_all_parts, part_of
 from ._linear import Sum
+from ._multipliers import precise, scaled_within_box, threshold
+from ._polytopes import Polytope
 from ._simplex import Simplex
 from .adapter import acts_as, as_stacked
-from .numerics import fill_level, normalized, peak, rows, widest_dtype
+from .numerics import normalized, peak, rows, widest_dtype
 from .stacked import Slack, StackedSet, rtol_of
 
 _ROUNDS, _ROUNDS_BETWEEN_READS = 1000, 4
@@ -27,9 +30,9 @@ _ROUNDS, _ROUNDS_BETWEEN_READS = 1000, 4
 class Intersection(StackedSet):
     """The points that lie in all of `sets`, which are convex. It is written `a & b`.
 
-    Boxes and masks merge into one box. A cone, such as `NonNegative()`, with a ball that suits it has an
-    oracle, and two projections in turn are exact. A sum, a simplex, an ℓ1 or an ℓ2 ball within a box takes
-    one sort. Any other mix goes by Dykstra's method, which asks the device when to stop.
+    Boxes and masks merge into one box, and a `Polytope` takes in the other linear rules. A cone, such as
+    `NonNegative()`, with a ball that suits it has an oracle, and two projections in turn are exact. A sum, a
+    simplex, an ℓ1 or an ℓ2 ball within a box has one multiplier. Any other mix goes by Dykstra's method.
     """
 
     sets: Sequence[Constraint]
@@ -60,7 +63,12 @@ class Intersection(StackedSet):
             lowers, uppers = zip(*(box._bounds for box in boxes), strict=True)
             with suppress(ValueError, RuntimeError):  # `check_shape` refuses, where the parameter is known
                 boxes = [Box(_extreme(lowers, max), _extreme(uppers, min))]
-        return sorted(others, key=lambda each: not each.supports("lmo")) + boxes
+        parts = sorted(others, key=lambda each: not each.supports("lmo")) + boxes
+        linear = [each for each in parts if type(each) in (Polytope, Simplex, Sum) or each.limits]
+        if len(linear) > 1 and Polytope in map(type, linear):
+            with suppress(ValueError):
+                return [each for each in parts if each not in linear] + [_one_polytope(linear)]
+        return parts
 
     @cached_property
     def _ball(self) -> Any:
@@ -131,9 +139,9 @@ class Intersection(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         if self._ball or len(self._parts) == 1:
             return _in_turn(self._ball or self._parts, x)
-        rtol, y = rtol_of(x.dtype) / 16, x.nan_to_num(0.0, 0.0, 0.0).to(widest_dtype(x.device))
         if self._boxed:
-            return self._fill(y).to(x.dtype)
+            return self._fill(x, warm=False)
+        rtol, y = rtol_of(x.dtype) / 16, x.nan_to_num(0.0, 0.0, 0.0).to(widest_dtype(x.device))
         normals = [torch.zeros_like(y) for _ in self._parts]
         for done in range(_ROUNDS):  # Boyle and Dykstra (1986)
             moved = y.new_zeros(len(y))
@@ -148,17 +156,18 @@ class Intersection(StackedSet):
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return reduce(lambda y, each: each.project_in_metric_stack(y, h), self._ball or self._parts, x)
 
-    def _fill(self, x: Tensor) -> Tensor:
-        whole, box = self._parts
-        given = [x, *(bound.expand_as(x) for bound in box._tensors_like(x))]
-        sliced = isinstance(whole, PerSlice)
-        flat = (rows(whole._split(each)[0][1] if sliced else each) for each in given)
-        y = _WITHIN_A_BOX[type(self._boxed)](self._boxed, *flat)
-        return (
-            whole._join([y.view(len(x), -1, *whole._slice_shape(x.shape[1:]))], x)
-            if sliced
-            else y.view(x.shape)
-        )
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if self._ball or len(self._parts) == 1:
+            return reduce(lambda y, each: each.project_from_stack(y, start, h), self._ball or self._parts, x)
+        return self._fill(x, warm=True) if self._boxed else self.project_stack(x)
+
+    def _fill(self, x: Tensor, warm: bool) -> Tensor:
+        (whole, box), y = self._parts, precise(x.nan_to_num(0.0, 0.0, 0.0), warm).view(x.shape)
+
+        def within(inner: Any, *stacks: Tensor) -> Tensor:
+            return _WITHIN_A_BOX[type(inner)](inner, *map(rows, stacks)).view(stacks[0].shape)
+
+        return whole.by_parts(within, y, *(bound.expand_as(y) for bound in box._tensors_like(y))).to(x.dtype)
 
     def _member_near(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Project in turn until y lies in every set. That ends far sooner than Dykstra's method."""
@@ -178,11 +187,11 @@ class Intersection(StackedSet):
         return set()
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        for each in self.sets:
+        for each in (*self.sets, *self._parts):
             each.check_shape(shape)
         if len(self._parts) > 1 and not self._ball and tuple(shape) not in self._fitting and 0 not in shape:
             zero = torch.zeros(1, *shape, dtype=torch.float64, device="cpu")
-            self._member_near(self._fill(zero).nan_to_num_() if self._boxed else zero, torch.float32)
+            self._member_near(self._fill(zero, False).nan_to_num_() if self._boxed else zero, torch.float32)
             self._fitting.add(tuple(shape))
 
     def __repr__(self) -> str:
@@ -191,48 +200,54 @@ class Intersection(StackedSet):
         return " & ".join(map(repr, self.sets))
 
 
+def _filled(x: Tensor, total: float, lower: Tensor, upper: Tensor, exactly: bool = True) -> Tensor:
+    """Return clamp(x − θ, lower, upper), for the θ that gives each row that sum, or at most that sum."""
+    room = (total - lower.sum(1, keepdim=True)).clamp_(min=torch.finfo(x.dtype).tiny)
+    above = threshold(x - lower, room, upper - lower, None, torch.zeros_like(room), exactly)
+    return above.add_(lower).clamp_(max=upper)
+
+
 def _in_simplex(simplex: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Return clamp(x − θ, lower, upper), for the θ that gives each row its sum."""
     lower, upper = lower.clamp(0, simplex.radius), upper.clamp(0, simplex.radius)
-    above, room = (x - x.amax(1, keepdim=True)) - lower, simplex.radius - lower.sum(1, keepdim=True)
-    above = torch.minimum(above.sub_(fill_level(above, room, upper - lower)).clamp_(min=0), upper - lower)
-    above *= (room / above.sum(1, keepdim=True)).nan_to_num_().clamp_(0, 1)  # huge entries swallow their caps
-    filled, free = torch.minimum(above + lower, upper), x.clamp(lower, upper)
-    inside = (free.sum(1, keepdim=True) <= simplex.radius) & (not simplex.equality)
-    return torch.where(inside, free, filled)
+    return _filled(x, simplex.radius, lower, upper, simplex.equality)
 
 
 def _with_sum(plane: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """No entry moves farther than the sum lacks, which makes the bounds finite."""
     free = x.clamp(lower, upper)
     lacking = (plane.total - free.sum(1, keepdim=True)).abs_()
-    lower, upper = lower.maximum(free - lacking), upper.minimum(free + lacking)
-    level = fill_level(x - lower, plane.total - lower.sum(1, keepdim=True), upper - lower)
-    return (x - level.nan_to_num_()).clamp_(lower, upper)
+    return _filled(x, plane.total, lower.maximum(free - lacking), upper.minimum(free.add_(lacking)))
 
 
 def _in_l1_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The sizes lie in a solid simplex, between those that the box gives to 0 and to x."""
-    free, least = x.clamp(lower, upper), torch.zeros_like(x).clamp_(lower, upper).abs_()
-    return _in_simplex(Simplex(ball.radius, equality=False), x.abs(), least, free.abs()).copysign_(free)
-
-
-def _in_l2_ball(ball: Any, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Return clamp(t·x, lower, upper) for the largest t ≤ 1 that fits. ‖·‖² is piecewise linear in t²."""
-    free, least = x.clamp(lower, upper), torch.zeros_like(x).clamp_(lower, upper)
-    start, end = ((each / x).square_().nan_to_num_(1.0).clamp_(max=1) for each in (least, free))
-    room = ball.radius**2 - least.square().sum(1, keepdim=True)
-    t = fill_level(-start, room, end - start, x.square()).neg_().clamp_(0, 1).sqrt_()
-    inside = free.square().sum(1, keepdim=True) <= ball.radius**2
-    return torch.where(inside, free, (t.nan_to_num_() * x).clamp_(lower, upper))
+    """The sizes lie between those that the box gives to 0 and to x."""
+    least, most = (each.clamp(lower, upper).abs_() for each in (torch.zeros_like(x), x))
+    return _filled(x.abs(), ball.radius, least, most, exactly=False).copysign_(x.clamp(lower, upper))
 
 
 _WITHIN_A_BOX: dict[type, Any] = {
     Sum: _with_sum,
     Simplex: _in_simplex,
     L1Ball: _in_l1_ball,
-    L2Ball: _in_l2_ball,
+    L2Ball: lambda ball, x, *bounds: scaled_within_box(x, ball.radius, *bounds),
 }
+
+
+def _one_polytope(sets: list[Any]) -> Polytope:
+    programs: list[Any] = [each._program for each in sets if type(each) is Polytope]
+    ones = np.ones((1, len(programs[0]["bounds"])))
+    for each in sets:
+        if type(each) is Sum:
+            programs.append({"A_eq": ones, "b_eq": [each.total]})
+        elif type(each) is Simplex:
+            kind = "eq" if each.equality else "ub"
+            programs.append({f"A_{kind}": ones, f"b_{kind}": [each.radius], "bounds": ones.T * [0, np.inf]})
+        elif each.limits:
+            programs.append({"bounds": ones.T * each.limits})
+    given = {name: [each[name] for each in programs if name in each] for name in set().union(*programs)}
+    lower, upper = np.stack(given.pop("bounds")).T
+    bounds = np.stack([lower.max(1), upper.min(1)], 1)
+    return Polytope(**{name: np.concatenate(values) for name, values in given.items()}, bounds=bounds)
 
 
 def _in_turn(sets: Sequence[StackedSet], x: Tensor) -> Tensor:

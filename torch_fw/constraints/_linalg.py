@@ -7,8 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._polar import in_order, polar_factor
-from .numerics import matrices, normalized
+from ._polar import gram_of, in_order, polar_factor
+from .numerics import lp_norm, matrices, normalized, peak, rows, widest_dtype
+
+#: Below this side, a whole decomposition costs little more than its calls, even in double precision.
+LEAST_SIDE = 128
+_TAIL = 0.5
 
 
 def finite_matrices(x: Tensor) -> Tensor:
@@ -75,7 +79,7 @@ def _start_block(like: Tensor, size: int, width: int) -> Tensor:
     """Return vectors that look random, from an integer hash: no generator, and the same on every device."""
     state = torch.arange(1, size * width + 1, device=like.device)
     for multiplier in (1103515245, 1664525017, 1140671485):
-        state = (state * multiplier + 12345) % 2**31
+        state = (state * multiplier + 12345) & (2**31 - 1)
         state ^= state >> 15
     return (state.to(like.dtype) / 2**30 - 1).view(1, size, width).expand(len(like), -1, -1)
 
@@ -132,6 +136,33 @@ def leading_range(a: Tensor, k: int) -> Tensor:
     for _ in range(2):
         basis = _orthonormal(a @ normalized((basis.mT @ a).mT))
     return basis
+
+
+def subspace_near(a: Tensor, start: Tensor, least_rank: float) -> Tensor | None:
+    """Return orthonormal columns near the top right singular vectors of one matrix, a step from `start`.
+
+    They are those of `start` after a step of the power method, and some for what these leave out. A tail of
+    `start` that is shorter than the step does not count. Return None if the rank is too high to pay.
+    """
+    size, step = (float(lp_norm(rows(each), 2)) for each in (start, a - start))
+    negligible, width = max(_TAIL * step, 100 * torch.finfo(a.dtype).eps * size), 1.5 * least_rank + 8
+    while width <= 0.4 * min(a.shape[1:]):
+        left, triangle = decompose(torch.linalg.qr, start @ _start_block(a, a.shape[2], int(width)))
+        # Each diagonal entry is about as long as what the columns before it leave of `start`.
+        if (rank := int((triangle[0].diagonal().abs() > negligible).sum())) < width - 4:
+            right = (left := left[..., :rank]).mT @ a
+            new = leading_range(torch.baddbmm(a, left, right, alpha=-1).mT, 8 + rank // 4)
+            return _orthonormal(torch.cat([right.mT, new], 2)).mul_(a.abs().amax(1).sign_()[..., None])
+        width *= 2
+    return None
+
+
+def gram_spectrum(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Return rough singular values of wide matrices, in rising order, and their left vectors."""
+    gram = gram_of(normalized(a.to(widest_dtype(a.device)) if a.shape[1] < LEAST_SIDE else a))
+    gram.diagonal(dim1=1, dim2=2).add_(1)  # LAPACK can fail to converge on repeated zeros
+    values, vectors = (each.to(a.dtype) for each in decompose(torch.linalg.eigh, gram))
+    return values.sub_(1).clamp_(min=0).sqrt_() * peak(a)[:, None], vectors
 
 
 def top_eigenvectors(symmetric: Tensor, k: int) -> Tensor:

@@ -15,24 +15,41 @@ from ._arguments import resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
 from ._linalg import (
+    LEAST_SIDE,
     clipped,
     decompose,
     finite_matrices,
+    gram_spectrum,
     krylov_depth,
     leading_factors,
     leading_vectors,
     singular_values,
     spectral_norm,
+    subspace_near,
     svd,
     symmetric_part,
     top_eigenvectors,
 )
-from ._polar import polar_factor
+from ._multipliers import settled
+from ._polar import gram_of, polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
-from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
+from .numerics import (
+    divide,
+    lp_norm,
+    matrices,
+    normalized,
+    peak,
+    row_norms,
+    rows,
+    spread,
+    tuned_for_cpu,
+    widest_dtype,
+)
 from .precision import full_precision
 from .stacked import Slack, StackedSet, option
+
+_FAR = 3
 
 
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
@@ -122,15 +139,10 @@ class MatrixBall(NormBall):
         return (a.any(2, keepdim=True).to(a.dtype) * a.any(1, keepdim=True)).view(direction.shape)
 
     def project_stack(self, x: Tensor) -> Tensor:
-        if not self.supports("project"):
-            raise self._lacks("project")
         u, sigma, vh = svd(finite_matrices(x))
         kept = self._spectra.project_stack(sigma)
-        projected = ((u * kept[:, None]) @ vh).view(x.shape)
+        projected = ((u * kept[:, None]) @ vh).view(x.shape).mul_(self.support_stack(x))
         return torch.where(spread((kept == sigma).all(1), x), x, projected)
-
-    def supports(self, member: str) -> bool:
-        return member != "project_in_metric" and self._spectra.supports(member)
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -157,6 +169,41 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
             -self._rank(len(gram)) :
         ]
         return -self.radius * squares.sum().sqrt() * direction.abs().max()
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        a = finite_matrices(x)
+        if min(a.shape[1:]) < LEAST_SIDE:
+            return self._shrunk(a)[0].reshape(x.shape)
+        answers = list(map(self._near, a.split(1), matrices(start).split(1)))
+        return (torch.cat(answers) if answers[1:] else answers[0]).reshape(x.shape)
+
+    def _near(self, a: Tensor, start: Tensor) -> Tensor:
+        """Solve the problem in a subspace, as block Frank-Wolfe does (Allen-Zhu et al., 2017)."""
+        least_rank = float(self.radius / lp_norm(rows(start), 2)) ** 2
+        if (basis := subspace_near(a, start, least_rank)) is not None:
+            small, inside = self._shrunk(a @ basis)
+            if not settled(inside):  # or else there is room for what the subspace lacks
+                return small @ basis.mT
+        return self._shrunk(a)[0]
+
+    def _shrunk(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest members, and which matrices were inside.
+
+        In any orthonormal basis the lengths of the rows bound the norm, so an inexact one gives a member too.
+        """
+        if a.shape[1] > a.shape[2]:
+            turned, inside = self._shrunk(a.mT)
+            return turned.mT, inside
+        if settled(inside := self._spectra.norm_stack(lengths := row_norms(a)) <= self.radius):
+            return a, inside
+        rough, basis = gram_spectrum(a)
+        if a.shape[1] > LEAST_SIDE:  # spare the products for directions that will go
+            basis = basis[..., -8 - int(self._spectra.project_stack(rough).count_nonzero(1).max()) :]
+        basis = basis * lengths.sign()[..., None]  # a row of zeros stays one
+        sigma = row_norms(turned := basis.mT @ a)
+        inside = ((kept := self._spectra.project_stack(sigma)) == sigma).all(1) & (len(sigma.T) == a.shape[1])
+        shrunk = basis.mul_(divide(kept, sigma)[:, None]) @ turned
+        return shrunk if settled(~inside) else torch.where(spread(inside, a), a, shrunk), inside
 
 
 @dataclass(frozen=True, repr=False)
@@ -255,13 +302,30 @@ class SpectralBall(_Iterative, MatrixBall):
         nearest = self.repair_stack(clipped(finite_matrices(x), self.radius).view(x.shape))
         return torch.where(spread(self.norm_stack(x) <= self.radius, x), x, nearest)
 
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if self.steps is not None and not tuned_for_cpu(x.device):
+            return self.project_stack(x)
+        # The Gram matrix tells the singular values near the radius only if none is far above it.
+        gram = gram_of((matrices(x) / self.radius).nan_to_num_().clamp_(-_FAR, _FAR))
+        room = torch.eye(gram.shape[1], dtype=x.dtype, device=x.device) - gram
+        if settled(decompose(torch.linalg.cholesky_ex, room)[1] == 0):
+            return x.clone()
+        values, vectors = decompose(torch.linalg.eigh, room)
+        squares = 1 - values[:, : max(1, int((values < 0).sum(1).max()))]
+        if not settled(squares[:, 0] < _FAR**2):
+            return self.project_stack(x)
+        above, a = vectors[..., : squares.shape[1]] * gram.any(2, keepdim=True), matrices(x)
+        excess = above * (1 - squares.clamp_(min=1).rsqrt_())[:, None]
+        factors = (a @ above, excess.mT) if a.shape[1] > a.shape[2] else (excess, above.mT @ a)
+        return torch.baddbmm(a, *factors, alpha=-1).view(x.shape)
+
     def _minimum(self, direction: Tensor) -> Tensor:
         return -self.radius * singular_values(direction).sum()
 
 
 @dataclass(frozen=True, repr=False)
 class SchattenBall(MatrixBall):
-    """‖σ‖ₚ ≤ radius for 1 ≤ p ≤ ∞, by a full SVD. `project` exists for p = 1, 2 and ∞."""
+    """‖σ‖ₚ ≤ radius for 1 ≤ p ≤ ∞, by a full SVD."""
 
     p: float
 

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import _arguments as arguments
+from ._doubly_stochastic import nearest_doubly_stochastic
 from ._on_cpu import Array, CpuPolytope, on_cpu, to_numpy
 from .numerics import divide, matrices, normalized, rows, widest_dtype
-from .stacked import Slack, SparseVertices, StackedSet, option
+from .stacked import Searched, Slack, SparseVertices, StackedSet, option
 
 
 @dataclass(frozen=True, repr=False)
-class Birkhoff(SparseVertices):
+class Birkhoff(Searched, SparseVertices):
     """The doubly stochastic matrices. A vertex is a permutation matrix, found by linear assignment."""
 
     check_shape = StackedSet._check_square
@@ -44,6 +46,9 @@ class Birkhoff(SparseVertices):
             a = a / a.sum(dim, keepdim=True).clamp_(min=1)
         in_rows, in_columns = ((1 - a.sum(dim, keepdim=True)).clamp_(min=0) for dim in (2, 1))
         return (a + divide(in_rows, in_rows.sum(1, keepdim=True)) * in_columns).view(x.shape)
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        return self.repair_stack(nearest_doubly_stochastic(x, start).to(x.dtype)).view(x.shape)
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _arguments as arguments
-from .numerics import divide, fill_level, rows, shrink, shrink_in_metric, top_indices, widest_dtype
-from .stacked import Slack, SparseVertices, option
+from ._multipliers import pressure, threshold
+from .numerics import divide, rows, top_indices
+from .stacked import Searched, Slack, SparseVertices, option
 
 
 @dataclass(frozen=True, repr=False)
-class Simplex(SparseVertices):
+class Simplex(Searched, SparseVertices):
     """x ≥ 0 and Σx = radius; with `equality=False`, Σx ≤ radius. A vertex has one non-zero entry.
 
     Examples:
@@ -25,6 +27,7 @@ class Simplex(SparseVertices):
     equality: bool = option(True)
 
     at_origin = solid = property(lambda self: not self.equality)
+    _has_metric = True
 
     def __post_init__(self) -> None:
         arguments.positive(self, "radius")
@@ -53,15 +56,9 @@ class Simplex(SparseVertices):
             divide(kept, used if self.equality else used.clamp(min=self.radius)).view(x.shape) * self.radius
         )
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        if not self.equality:
-            return self.repair_stack(shrink(rows(x).clamp(min=0), self.radius)).view(x.shape)
-        flat = rows(x).to(widest_dtype(x.device))
-        flat = flat - flat.amax(1, keepdim=True)
-        return self.repair_stack((flat - fill_level(flat, self.radius)).to(x.dtype)).view(x.shape)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self.repair_stack(shrink_in_metric(x, h, self.radius, exactly=self.equality))
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        pressed = pressure(x, start, h)
+        return self.repair_stack(threshold(x.clone(), self.radius, None, h, pressed, self.equality))
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return rows(x).abs().sum(1) / self.radius

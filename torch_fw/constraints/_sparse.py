@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,20 +13,20 @@ from torch import Tensor
 from . import _arguments as arguments
 from ._arguments import resolve_k
 from ._balls import L2Ball, NormBall
+from ._multipliers import into_ball, k_support_prox, soft_threshold
 from .numerics import (
     divide,
     lp_norm,
     matrices,
     normalized,
     peak,
+    row_norms,
     rows,
-    shrink,
-    shrink_in_metric,
     spread,
     top_indices,
     tuned_for_cpu,
 )
-from .stacked import SparseVertices
+from .stacked import Searched, SparseVertices
 
 
 def _suits_numpy(values: Tensor) -> bool:
@@ -81,7 +83,7 @@ def k_support_norm(x: Tensor, k: float) -> Tensor:
 
 
 @dataclass(frozen=True, repr=False)
-class KBall(NormBall):
+class KBall(Searched, NormBall):
     """A ball with a second argument k: a count if an integer, a share if a float below 1."""
 
     k: float
@@ -99,6 +101,8 @@ class KBall(NormBall):
 class KSparsePolytope(SparseVertices, KBall):
     """‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. A vertex has k entries of ±radius."""
 
+    _has_metric = True
+
     def norm_stack(self, x: Tensor) -> Tensor:
         flat = rows(x)
         return torch.maximum(peak(flat), lp_norm(flat, 1) / resolve_k(self.k, flat.shape[1]))
@@ -107,14 +111,9 @@ class KSparsePolytope(SparseVertices, KBall):
         where, values = self._largest(direction)
         return where, values.sign_().mul_(-self.radius)
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        flat = rows(x)
-        total = self.radius * resolve_k(self.k, flat.shape[1])
-        return self.repair_stack(shrink(flat, total, self.radius)).view(x.shape)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
         total = self.radius * resolve_k(self.k, rows(x).shape[1])
-        return self.repair_stack(shrink_in_metric(x.abs(), h, total, self.radius).copysign_(x))
+        return soft_threshold(x, total, self.radius, start, h)
 
     def diameter(self, shape: Sequence[int]) -> float:
         return 2 * self.radius * math.sqrt(resolve_k(self.k, math.prod(shape)))
@@ -131,6 +130,9 @@ class KSupportBall(SparseVertices, KBall):
         where, values = self._largest(direction)
         return where, L2Ball(self.radius).lmo_stack(values)
 
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        return into_ball(x, self.radius, start, partial(k_support_prox, k=resolve_k(self.k, x[0].numel())))
+
 
 @dataclass(frozen=True, repr=False)
 class GroupKSupportBall(KBall):
@@ -142,8 +144,11 @@ class GroupKSupportBall(KBall):
     reads_shape = True
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        groups = matrices(x)
-        return k_support_norm(lp_norm(groups.flatten(0, 1), 2).view(groups.shape[:2]), self.k)
+        return k_support_norm(row_norms(x), self.k)
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        kept = KSupportBall(self.radius, self.k).project_stack(norms := row_norms(x))
+        return (matrices(x) * divide(kept, norms)[..., None]).view(x.shape)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         groups = matrices(normalized(direction))

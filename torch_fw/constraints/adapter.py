@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint
-from .stacked import Slack, StackedSet
+from .numerics import rows
+from .stacked import Slack, StackedSet, towards
 
 #: For each method that answers for one tensor, what no longer holds once a subclass overrides it.
 _OUTDATED = {
@@ -16,9 +17,11 @@ _OUTDATED = {
     "contains": {"contains_stack", "mend_stack"},
     "repair": {"repair_stack", "mend_stack"},
     "project": {"project_stack", "retract_stack", "project_in_metric_stack", "project_by_gram", "limits"},
-    "project_in_metric": {"project_in_metric_stack"},
+    "project_in_metric": {"project_in_metric_stack", "project_from_stack"},
+    "project_from": {"project_from_stack"},
     "usage": {"usage_stack"},
 }
+_OUTDATED["project"].add("project_from_stack")
 _INHERITED = {name for name in vars(StackedSet) if not name.startswith("_")} - _OUTDATED.keys()
 _INHERITED -= {"supports", "scaled", "as_stored", "over", "by_parts"}
 
@@ -71,10 +74,17 @@ class _Adapter(StackedSet):
         return self._each(self.wrapped.lmo, direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
+        if not self.wrapped.supports("contains"):
+            # No member lies farther along d than the oracle's answer, so that proves x to be outside.
+            farthest = self.lmo_stack(-(d := x - (member := self.repair_stack(x))))
+            allowed = d.abs() * (slack.error + slack.rtol * member.abs())
+            return rows(d * (x - farthest) - allowed).sum(1) <= 0
         inside = [bool(each.isfinite().all()) and bool(self.wrapped.contains(each)) for each in x]
         return torch.tensor(inside, device=x.device)
 
     def repair_stack(self, x: Tensor) -> Tensor:
+        if not self.wrapped.supports("repair"):
+            return towards(self, x, self.lmo_stack(-x))
         return self._each(self.wrapped.repair, x) + x * 0
 
     def project_stack(self, x: Tensor) -> Tensor:
@@ -82,6 +92,11 @@ class _Adapter(StackedSet):
 
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         return self.project_stack(x) if self.entrywise else self._each(self.wrapped.project_in_metric, x, h)
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if "project_from" not in self._own or type(self.wrapped).project_from is Constraint.project_from:
+            return super().project_from_stack(x, start, h)
+        return self._each(self.wrapped.project_from, x, start, *([] if h is None else [h]))
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return x.new_tensor([self.wrapped.usage(each) for each in x])

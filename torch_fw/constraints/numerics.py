@@ -3,15 +3,12 @@
 import functools
 import math
 import os
-from typing import Any
 
 import torch
 from torch import Tensor
 
 _BLOCK = 512
-_GROUP = 16
 _SHORT = 2**16  # on a row this short, few calls count for more than a wider copy
-_FEW = 1024  # so few entries are sorted sooner than they are passed over several times
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -94,12 +91,24 @@ def lp_norm(x: Tensor, p: float) -> Tensor:
         return x.abs().sum(1)
     if p == 2 and x.dtype == torch.float32 and x.shape[1] <= _SHORT and not x.is_mps:
         return torch.linalg.vector_norm(x, dim=1, dtype=torch.float64).float()  # where no square overflows
+    if p == 2 and x.shape[1] > _SHORT and tuned_for_cpu(x.device):
+        # One pass, in blocks that keep its digits. Only a norm near the ends of the range needs the others.
+        whole = x.shape[1] - x.shape[1] % _BLOCK
+        blocks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, _BLOCK)), dim=2)
+        norm = torch.cat([blocks, x[:, whole:]], 1).square_().sum(1).sqrt_()
+        if ((norm > 1e-12) & (norm < math.inf)).all():
+            return norm
     top = peak(x)
     if p == math.inf:
         return top
     # `sum` adds pairwise, whereas `vector_norm` loses digits on long float32 rows.
     scaled = divide(x, top[:, None])
     return (scaled if p == 2 else scaled.abs_()).pow_(p).sum(1).pow_(1 / p) * top
+
+
+def row_norms(stack: Tensor) -> Tensor:
+    """Return the ℓ2 norm of each row of each matrix."""
+    return lp_norm(matrices(stack).flatten(0, 1), 2).view(len(stack), -1)
 
 
 def top_indices(values: Tensor, k: int) -> Tensor:
@@ -115,70 +124,3 @@ def top_indices(values: Tensor, k: int) -> Tensor:
     rest = torch.arange(blocks * _BLOCK, size, device=values.device).expand(count, -1)
     candidates = torch.cat([inside, rest], 1)
     return candidates.gather(1, values.gather(1, candidates).topk(k, dim=1, sorted=False).indices)
-
-
-def fill_level(values: Tensor, total: Any, cap: Any = None, weights: Tensor | None = None) -> Tensor:
-    """Return, as a column, the θ of each row at which Σ weights·clamp(values − θ, 0, cap) is `total`."""
-    # Newton's method has to look at its result to know when to stop, which is free only on a CPU.
-    on_cpu = not torch.compiler.is_compiling() and tuned_for_cpu(values.device)
-    if cap is None and on_cpu and values.numel() > _FEW:
-        return _level_by_newton(values, total, weights)
-    return _level_by_sorting(values, total, cap, weights)
-
-
-def _level_by_newton(values: Tensor, total: float, weights: Tensor | None) -> Tensor:
-    """Raise θ from below until no entry drops out (Michelot, 1986). That takes a few passes over the row."""
-
-    def weighed(each: Tensor) -> Tensor:
-        return (each if weights is None else each * weights).sum(1, keepdim=True)
-
-    size = values.shape[1]
-    level = (weighed(values) - total) / (size if weights is None else weights.sum(1, keepdim=True))
-    if weights is None and size >= 2 * _GROUP:
-        # Any subset has a lower level than the row. That of the maxima is close if few entries stay.
-        maxima = values[:, : size - size % _GROUP].unflatten(1, (_GROUP, -1)).amax(1)
-        level = torch.maximum(level, fill_level(maxima, total))
-    elif weights is None:
-        level = torch.maximum(level, values.amax(1, keepdim=True) - total)
-    above, fewest = torch.empty_like(values), torch.full_like(level, math.inf)
-    while True:
-        excess = weighed(torch.sub(values, level, out=above).clamp_(min=0)) - total
-        count = weighed(above.sign_())
-        level += divide(excess, count)
-        if not (count < fewest).any():
-            return level
-        fewest = torch.minimum(fewest, count)
-
-
-def _level_by_sorting(values: Tensor, total: Any, cap: Any, weights: Tensor | None) -> Tensor:
-    # The sum is piecewise linear in θ: its slope changes where an entry leaves 0 or reaches the cap.
-    knots = values if cap is None else torch.cat([values, values - cap], 1)
-    knots, order = knots.sort(dim=1, descending=True, stable=True)
-    turns = torch.where(order < values.shape[1], 1, -1)
-    if weights is not None:
-        turns = turns * weights.gather(1, order % values.shape[1])
-    slope = turns.cumsum(1).to(values.dtype)
-    filled = torch.nn.functional.pad((slope[:, :-1] * -knots.diff(dim=1)).cumsum(1), (1, 0))
-    last = ((filled < total).sum(1, keepdim=True) - 1).clamp_(min=0)
-    return knots.gather(1, last) - (total - filled.gather(1, last)) / slope.gather(1, last)
-
-
-def shrink(x: Tensor, total: float, cap: float | None = None) -> Tensor:
-    """Project each row onto ‖·‖₁ ≤ total, with ‖·‖∞ ≤ cap if given, by soft thresholding."""
-    size = x.abs().to(widest_dtype(x.device))
-    top = size.amax(1, keepdim=True)  # measured from the top, huge entries keep their differences
-    below = size - top
-    level = fill_level(below, total, cap)
-    kept = torch.where(level > -top, below - level, size)
-    return kept.clamp_(0, cap).to(x.dtype).copysign_(x)
-
-
-def shrink_in_metric(
-    x: Tensor, h: Tensor, total: float, cap: float | None = None, exactly: bool = False
-) -> Tensor:
-    """Return clamp(x − θ/h, 0, cap), for the θ at which a stack's sums are at most `total`, or `exactly`."""
-    flat, h = (rows(each).to(widest_dtype(x.device)) for each in (x, h))
-    level = fill_level(flat * h, total, None if cap is None else cap * h, 1 / h)
-    if not exactly:
-        level = level.clamp_(min=0).masked_fill_(flat.clamp(0, cap).sum(1, keepdim=True) <= total, 0)
-    return (flat - level / h).clamp_(0, cap).to(x.dtype).view(x.shape)

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint, SparseVertex
-from .numerics import peak, rows, show_non_finite, spread, working_dtype
+from .numerics import divide, peak, rows, show_non_finite, spread, working_dtype
 from .precision import full_precision
+
+_STEPS_TOWARDS = 32
 
 
 def rtol_of(dtype: torch.dtype) -> float:
@@ -75,6 +77,11 @@ class StackedSet(Constraint):
 
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
         raise self._lacks("project_in_metric")
+
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if not self.supports("project"):
+            return towards(self, x, start)
+        return self.retract_stack(x) if h is None else self.project_in_metric_stack(x, h)
 
     def usage_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("usage")
@@ -145,6 +152,12 @@ class StackedSet(Constraint):
     def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
         return self._apply(lambda stack: self.project_in_metric_stack(stack, self._stack(h)), x)
 
+    def project_from(self, x: Tensor, start: Tensor, h: Tensor | None = None) -> Tensor:
+        if type(self).project is not StackedSet.project:  # a user's subclass has its own
+            return super().project_from(x, start, h)
+        others = [self._stack(each) for each in (start, h) if each is not None]
+        return self._apply(lambda stack: self.project_from_stack(stack, *others), x)
+
     def usage(self, x: Tensor) -> float:
         with full_precision():
             return float(self.usage_stack(self._stack(x))) if x.numel() else 0.0
@@ -194,6 +207,36 @@ class StackedSet(Constraint):
             if field.init and (field.repr or isinstance(value, Tensor) or value != field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
+    """Take Frank-Wolfe steps on the distance from x. They stand in for a projection that a set lacks."""
+    for _ in range(_STEPS_TOWARDS):
+        away = member - x
+        step = constraint.lmo_stack(away) - member
+        share = divide(-rows(away * step).sum(1), rows(step * step).sum(1)).clamp_(0, 1)
+        member = member.addcmul(spread(share, x), step)
+    return member
+
+
+class Searched(StackedSet):
+    """A set whose projections are all one search, which begins afresh if `start` is None."""
+
+    _has_metric: Any = False
+
+    @abstractmethod
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor: ...
+
+    def project_stack(self, x: Tensor) -> Tensor:
+        return self.project_from_stack(x, None)
+
+    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
+        if not self.supports("project_in_metric"):
+            raise self._lacks("project_in_metric")
+        return self.project_from_stack(x, None, h)
+
+    def supports(self, member: str) -> bool:
+        return self._has_metric if member == "project_in_metric" else super().supports(member)
 
 
 class SparseVertices(StackedSet):

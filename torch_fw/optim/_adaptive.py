@@ -17,8 +17,7 @@ from .options import REQUIRED, Group
 class AdamFW(FrankWolfeOptimizer):
     """The inner loop in Adam's metric H = √v̂ + eps. With no set it is `torch.optim.AdamW`.
 
-    `betas` and `eps` are Adam's, and the other options those of `DCFW`. `subproblem="projection"` needs a
-    box, an ℓ1 ball, a simplex or a k-sparse polytope.
+    `betas` and `eps` are Adam's, and the other options those of `DCFW`.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)
@@ -66,7 +65,6 @@ class AdagradFW(FrankWolfeOptimizer):
     """The inner loop in AdaGrad's metric H = √(Σg²) + eps (after Combettes, Spiegel and Pokutta, 2020).
 
     With no set it is `torch.optim.Adagrad`. The other options are those of `DCFW`.
-    `subproblem="projection"` takes the sets that it takes in `AdamFW`.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
+from ..constraints.numerics import divide
 from ._base import FrankWolfeOptimizer
 from ._keywords import drop_keywords
 from ._step import idle
-from ._step.formulas import average, dot
+from ._step.formulas import average, dot, norm
 from ._step.settings import Averaging, Settings, State
 from .choices import subproblem_for
 from .options import REQUIRED, Group, constraint_of
@@ -23,10 +24,8 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
         return x - lr * m / H
     if not m.any():
         return x
-    if subproblem_for(constraint, group["subproblem"], metric=h is not None) == "projection":
-        z = x - lr * m / H
-        y = constraint.project(z) if h is None else constraint.project_in_metric(z, h)
-        return idle.restore(y, x, m, constraint)
+    if subproblem_for(constraint, group["subproblem"]) == "projection":
+        return idle.restore(projected_step(x, m, h, constraint, lr), x, m, constraint)
 
     lmo = idle.oracle(constraint, x, m)  # constraint.lmo, sparing the entries that have no gradient
     y, state["inner_steps"] = x, 0
@@ -43,6 +42,17 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
     return idle.restore(y, x, m, constraint)
 
 
+def projected_step(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: float) -> Tensor:
+    """Solve that problem by a projection, whose search begins at the last answer, x."""
+    if h is None or constraint.supports("project_in_metric"):
+        return constraint.project_from(x - lr * (m if h is None else m / h), x, h)
+    # A second projection takes H in: it scales only the part of m that the set lets through.
+    rho = lr * norm(m / h) / norm(m)
+    z = x - rho * m
+    normal = divide(z - constraint.project_from(z, x), rho) * (m != 0)
+    return constraint.project_from(x - lr * (m + normal) / (h + normal.abs()) + rho * normal, x)
+
+
 def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor:
     """Return the gap at which the inner loop stops."""
     if not isinstance(inner_tol, str):
@@ -55,7 +65,7 @@ def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor
 
 
 def sliding_settings(group: Group, averaging: Averaging) -> Settings:
-    method = subproblem_for(constraint_of(group), group["subproblem"], metric=averaging.squares is not None)
+    method = subproblem_for(constraint_of(group), group["subproblem"])
     return Settings.of(group, averaging, method, group["max_inner_steps"], group["inner_tol"])
 
 
@@ -70,9 +80,8 @@ class DCFW(FrankWolfeOptimizer):
         momentum: β of the bias-corrected average m of the gradients.
         max_inner_steps: The cap on oracle calls for each tensor and step.
         inner_tol: The inner loop stops at this share of its first gap. `"adaptive"` is the authors' rule.
-        subproblem: `"frank_wolfe"` runs the inner loop. `"projection"` solves its problem exactly, on a set
-            that has `project`. `"auto"` projects on a `Box`, on sets without an oracle, and on the ℓ1 ball
-            and its like, whose vertices have few entries.
+        subproblem: `"frank_wolfe"` runs the inner loop. `"projection"` solves its problem by a projection
+            that starts from the last answer. `"auto"` does so on every set that has one, except `LinfBall`.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .. import constraints as sets
-from ..constraints.adapter import as_stacked
 from ..constraints.stacked import StackedSet
 
 
 class Choices(NamedTuple):
-    #: `subproblem="auto"` projects although there is an oracle, since a few vertices would not get far.
-    projects: bool = False
+    #: `subproblem="auto"` runs the inner loop although there is a projection.
+    loops: bool = False
     #: One reduction tests membership, so every step does.
     tested: bool = False
     #: An oracle call costs enough for ranks that hold the same weights to divide them.
@@ -22,12 +21,10 @@ class Choices(NamedTuple):
 
 
 _TABLE: dict[type, Choices] = {
-    sets.LinfBall: Choices(),  # the published experiments run the inner loop on it
-    sets.Box: Choices(projects=True),
-    sets.Polytope: Choices(projects=True),
-    sets.L1Ball: Choices(projects=True, tested=True),
-    sets.Simplex: Choices(projects=True, tested=True),
-    sets.KSparsePolytope: Choices(projects=True, tested=True),
+    sets.LinfBall: Choices(loops=True),  # as in the published experiments
+    sets.L1Ball: Choices(tested=True),
+    sets.Simplex: Choices(tested=True),
+    sets.KSparsePolytope: Choices(tested=True),
     sets.L2Ball: Choices(tested=True),
     sets.LpBall: Choices(tested=True),
     sets.SpectralBall: Choices(costly=True),
@@ -54,8 +51,6 @@ def _listed(kind: type) -> Choices | None:
 def choices(constraint: Any) -> Choices:
     """Return a set's row of the table. A composite goes by its parts."""
     constraint = getattr(constraint, "wrapped", constraint)
-    if isinstance(constraint, sets.LpBall) and constraint.p == 1:
-        return _TABLE[sets.L1Ball]
     if listed := _listed(constraint.__class__):
         return listed
     if not isinstance(constraint, StackedSet):  # a user's, which may round as a grid does
@@ -66,22 +61,23 @@ def choices(constraint: Any) -> Choices:
     costly = any(choices(part).costly for part in parts)
     bounded = [choices(part) for part in parts if part.supports("lmo") and not costly]
     return Choices(
-        projects=any(each.projects for each in bounded),
+        loops=all(choices(part).loops for part in parts),
         tested=bool(bounded) and all(each.tested for each in bounded),
         costly=costly,
         pull=max(choices(part).pull for part in parts),
     )
 
 
-def subproblem_for(constraint: sets.Constraint | None, chosen: str, metric: bool) -> str:
-    """Say what `"auto"` means, for a step in Euclid's metric or in a diagonal one."""
+def subproblem_for(constraint: sets.Constraint | None, chosen: str) -> str:
+    """Say what `"auto"` means. A few vertices seldom get near the answer, so it projects where it can."""
     if chosen != "auto":
         return chosen
-    if constraint is None:
+    if constraint is None or choices(constraint).loops:
         return "frank_wolfe"
-    stacked, member = as_stacked(constraint), "project_in_metric" if metric else "project"
-    projects = choices(constraint).projects and stacked.supports(member)
-    return "projection" if projects or not stacked.supports("lmo") else "frank_wolfe"
+    kind = type(constraint)
+    # A user's subclass with an oracle of its own may be another set than its parent projects on.
+    renewed = kind.lmo is not StackedSet.lmo and kind.project is StackedSet.project
+    return "projection" if constraint.supports("project") and not renewed else "frank_wolfe"
 
 
 def oracle_cost(constraint: Any, shape: Sequence[int]) -> int:

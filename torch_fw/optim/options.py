@@ -159,11 +159,7 @@ def check_group(group: Group, group_index: int, defaults: Group) -> None:
 
 def check_members(constraint: Constraint, options: Group) -> None:
     """Raise `ValueError` if an optimizer with these options cannot keep weights in this set."""
-    method = (
-        subproblem_for(constraint, options["subproblem"], "eps" in options)
-        if "subproblem" in options
-        else None
-    )
+    method = subproblem_for(constraint, options["subproblem"]) if "subproblem" in options else None
     instead = "keep your optimizer and call fw.constrain(optimizer, model, rules)"
     if not (constraint.supports("lmo") or constraint.supports("project")):
         raise ValueError(f"a set needs lmo() or project(), and {constraint!r} has neither")
@@ -175,16 +171,6 @@ def check_members(constraint: Constraint, options: Group) -> None:
     for name, value, member in [*needs, ("infeasible", "raise", "contains")]:
         if options.get(name) == value and not constraint.supports(member):
             raise ValueError(f"{name}={value!r} needs {member}(), which {constraint!r} lacks")
-    if (
-        method == "projection"
-        and "eps" in options
-        and not as_stacked(constraint).supports("project_in_metric")
-    ):
-        other = "subproblem='frank_wolfe', or DCFW" if constraint.supports("lmo") else f"DCFW, or {instead}"
-        raise ValueError(
-            f"subproblem='projection' in an adaptive metric needs a box, an ℓ1 ball, a simplex or a k-sparse "
-            f"polytope, got {constraint!r}: use {other}"
-        )
 
 
 def _check_parameter(param: Tensor, constraint: Constraint | None, group: Group) -> None:

@@ -90,7 +90,7 @@ def test_a_step_at_zero_changes_nothing_and_allocates_all(kind):
 
 
 def test_state_that_exists_before_a_step_has_room_for_ours():
-    assert "fw_momentum_buffer" in constrained("Adagrad")[1].state_dict()["state"][1]
+    assert "fw_multiplier" in constrained("Adagrad")[1].state_dict()["state"][1]
 
 
 def test_the_gradients_read_the_same_and_other_weights_step_as_ever():
@@ -352,7 +352,7 @@ def test_a_second_rule_and_an_unfit_optimizer_are_refused():
     [
         (fw.StochasticFW, fw.NonNegative()),
         (fw.SpectralFW, fw.NonNegative()),
-        (fw.AdamFW, fw.Symmetric()),
+        (fw.AdamFW, fw.UnitNorm(0)),
         (fw.DCFW, fw.Orthogonal()),
     ],
 )
@@ -364,8 +364,8 @@ def test_an_optimizer_that_cannot_take_a_set_names_constrain(kind, each):
 @pytest.mark.parametrize(
     "each",
     [
-        *("NonNegative()", "Simplex()", "L2Ball(1)", "UnitNorm(0)", "Orthogonal()", "Symmetric()"),
-        *("SpectralBall(1, steps=5)", "Box(-1, 2) & L2Ball(1)", "Box(-1, 2) & PerSlice(L1Ball(1))"),
+        *("NonNegative()", "L2Ball(1)", "UnitNorm(0)", "Orthogonal()", "Symmetric()"),
+        *("SpectralBall(1, steps=5)", "PerSlice(L2Ball(1))", "NonNegative() & L2Ball(1)"),
     ],
 )
 @pytest.mark.parametrize("within", [0, 9])

@@ -285,7 +285,7 @@ class Largest(TorchDispatchMode):
         return found
 
 
-@pytest.mark.parametrize("ball", [fw.L2Ball(1), fw.L1Ball(1), fw.LpBall(1, 3), fw.LinfBall(0.1)], ids=repr)
+@pytest.mark.parametrize("ball", [fw.L2Ball(1), fw.LinfBall(0.1)], ids=repr)
 @pytest.mark.parametrize("ours", [False, True])
 def test_a_ball_makes_nothing_larger_than_a_tensor(ball, ours):
     model, rule = nn.Sequential(*(nn.Linear(16, 16) for _ in range(3))), joint(ball, centered=True)

@@ -11,6 +11,19 @@ from tests.sets import CASES
 from torch_fw.constraints import _linalg
 
 ON_THE_CPU = {"birkhoff", "flow", "base", "polytope"}  # their oracles are SciPy's
+#: Projecting on these asks the device nothing, if the tensors are small.
+NEVER_WAIT = {
+    "linf",
+    "box",
+    "tensor_box",
+    "l1",
+    "l2",
+    "simplex",
+    "k_sparse",
+    "max_norm",
+    "columns",
+    "centred",
+}
 BALL = fw.LinfBall(1)
 
 
@@ -47,7 +60,10 @@ def step_without_values(kind, name, device, dtype, **options):
 @every_optimizer
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ON_THE_CPU])
 def test_steps_run_on_meta_tensors_and_create_nothing_on_the_cpu(kind, name):
-    watch = step_without_values(kind, name, "meta", torch.float32)
+    waits = name not in NEVER_WAIT and kind not in (fw.StochasticFW, fw.SpectralFW)
+    watch = step_without_values(
+        kind, name, "meta", torch.float32, **{"subproblem": "frank_wolfe"} if waits else {}
+    )
     assert all(each.is_meta or each.ndim == 0 for each in watch.allocated)
 
 

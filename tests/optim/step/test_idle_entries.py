@@ -7,6 +7,7 @@ from torch import nn
 import torch_fw as fw
 from tests.optim.helpers import every_optimizer, plain_and_fused
 from tests.sets import CASES, FIXED_SUMS
+from torch_fw.optim.choices import choices
 
 pytestmark = pytest.mark.usefixtures("device")
 MORE = {
@@ -18,11 +19,17 @@ MORE = {
 
 
 def assert_never_grows(optimizer, x, idle, constraint):
+    """In a matrix ball, a projection turns the first row and the last column while it shortens them."""
+    by_lines = choices(constraint).costly and "subproblem" in optimizer.defaults
     start = x.detach().clone()
     for _ in range(12):
         before, x.grad = x.detach().abs(), torch.randn_like(x).masked_fill(idle, 0)
         optimizer.step()
-        assert (x.abs() <= before)[idle].all()
+        if by_lines:
+            for dim in (0, 1):
+                assert (x.norm(dim=dim) <= before.norm(dim=dim) * (1 + 1e-6))[idle.all(dim)].all()
+        else:
+            assert (x.abs() <= before)[idle].all()
         assert constraint.contains(x)
     assert not torch.equal(x, start)
 

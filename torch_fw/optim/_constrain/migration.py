@@ -21,6 +21,7 @@ def upgrade_pickle(bindings: list[Binding], memory: Any) -> None:
         binding.state = memory.state.get(binding.param, {}) if memory else {}
         binding.center = memory._centers.get(binding.param) if memory else None
         binding.steps_taken = step_count(binding.state) if "step" in binding.state else 0
+        _upgrade_average(binding.state)
 
 
 def upgrade_entries(own: State) -> State:
@@ -33,4 +34,11 @@ def upgrade_entries(own: State) -> State:
         own["rule"] = round(fraction * 2**20)
     if own.pop("shown_size", 0) < 0:  # version 0.2 marked weights that had been replaced so
         own["to_hidden"].zero_()
+    _upgrade_average(own)
     return own
+
+
+def _upgrade_average(own: State) -> None:
+    """They kept an average of the gradient, with β = 0.9. At rest that is minus the multiplier."""
+    if own.pop("length", None) is not None:
+        own["multiplier"] = own.pop("momentum_buffer") / (0.9 ** max(1, step_count(own)) - 1)

@@ -124,7 +124,7 @@ class Bucket:
             return [function(stack.constraint, *each) for stack, each in given]
         if self._by_norms:
             norms = self.norms(tensors[0])[:, None]
-            factors = divide(function(self.constraint, norms), norms).nan_to_num_(math.nan)
+            factors = divide(function(self.constraint, *[norms] * len(tensors)), norms).nan_to_num_(math.nan)
             return [x * spread(each, x) for x, each in zip(tensors[0], self.by_stack(factors), strict=True)]
         if isinstance(self.ranks, Joint):
             return self.ranks.on_whole(self.constraint, function, *tensors)

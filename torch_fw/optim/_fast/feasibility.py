@@ -33,7 +33,7 @@ def find_outside(task: Task, process_group: Any) -> tuple[set[int], set[int]]:
     """Return the ids of the parameters outside, and of those that their own rounding does not excuse."""
     near: set[int] = set()
     far: set[int] = set()
-    if task.settings.lr and task.constraint is not None and task.constraint.supports("contains"):
+    if task.settings.lr and task.constraint is not None:
         for bucket in plan([task.select({id(p) for p in task.params if has_values(p)})], process_group):
             x, _, stored, *_ = load_weights(bucket)
             if found := outside(bucket, x, x, x[0].dtype):
@@ -61,6 +61,11 @@ def retracted(constraint: StackedSet, x: Tensor) -> Tensor:
     return constraint.retract_stack(x)
 
 
+def projected(bucket: Bucket, z: list[Tensor], *start_and_metric: Any) -> list[Tensor]:
+    """Return the projections of z, by searches that begin at the members `start`."""
+    return bucket.on_whole(lambda each, *stacks: each.project_from_stack(*stacks), z, *start_and_metric)
+
+
 def project(bucket: Bucket, x: list[Tensor]) -> None:
     """Project weights that are a step away from their set."""
     if limits := bucket.constraint.limits:
@@ -77,12 +82,10 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
     """
     constraint, period = bucket.constraint, max(1, _MOVES_BETWEEN_TRIMS // bucket.settings.max_inner_steps)
     if constraint.entrywise:  # rounding can overshoot by a unit in the last place
-        if bucket.settings.method != "projection":
-            project(bucket, x)
-        return
+        return project(bucket, x)
 
     def is_due(stack: Stack) -> bool:
-        if choices(stack.constraint).tested and bucket.settings.method != "projection":
+        if choices(stack.constraint).tested:
             return True
         # Measuring a matrix is costly, so the shapes take turns.
         turn = zlib.crc32(repr(stack.params[0].shape).encode()) if choices(stack.constraint).costly else 0

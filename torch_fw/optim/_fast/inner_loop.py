@@ -84,11 +84,6 @@ class InnerLoop:
     def aim(self) -> tuple[Tensor, Tensor]:
         """Call the oracle, and return the gap ⟨r, y − s⟩ and the curvature ⟨s − y, H(s − y)⟩."""
         self.oracle_calls += sum(len(self.bucket.stacks[index].params) for index in self.going)
-        sums = self.totals()
-        self.gap = sums[0]
-        return self.gap, sums[-1]
-
-    def totals(self) -> Sequence[Tensor]:
         going = [self.iterates[index] for index in self.going]
         if self.bucket.constraint.limits:
             for iterate in going:
@@ -98,7 +93,9 @@ class InnerLoop:
                 iterate.aim_at(vertex)
         self._sums.update((index, self.iterates[index].sums()) for index in self.going)
         columns = zip(*self._sums.values(), strict=True)
-        return self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
+        sums = self.bucket.total([torch.cat(each) if each[1:] else each[0] for each in columns])
+        self.gap = sums[0]
+        return self.gap, sums[-1]
 
     def _vertices(self) -> list[Tensor]:
         directions = [self.iterates[index].r.view(self.problem.x[index].shape) for index in self.going]
@@ -109,9 +106,7 @@ class InnerLoop:
     def move(self, step: Tensor, active: Tensor, last: bool) -> None:
         """Do y += min(1, step)·(s − y) for the active parameters."""
         # Adding 0·gap turns a non-finite gradient into a NaN step, where the cap would have hidden it.
-        self.advance(torch.where(active, step.clamp_(max=1), self._zero).add_(self.gap, alpha=0), last)
-
-    def advance(self, step: Tensor, last: bool) -> None:
+        step = torch.where(active, step.clamp_(max=1), self._zero).add_(self.gap, alpha=0)
         steps = self.bucket.by_stack(step)
         for index in self.going:
             iterate = self.iterates[index]
@@ -125,9 +120,6 @@ class InnerLoop:
         self.going = [index for index, stack in stacks if any(list(islice(flags, len(stack.params))))]
         return not self.going
 
-    def finish(self) -> None:
-        """Leave y in the subproblem's x."""
-
 
 @dataclass
 class Subproblem:
@@ -139,7 +131,7 @@ class Subproblem:
     bucket: Bucket
     tensors: Tensors
     m: list[Tensor]  # `bias` times the bias-corrected average
-    h: Sequence[Tensor | None]  # the diagonal of H, or None for the identity
+    h: Sequence[Any]  # the diagonal of H, or None for the identity
     #: Work memory that a CPU keeps between steps. New memory would cost it a fault for every page.
     kept: dict[Any, Tensor] = field(default_factory=dict)
     oracle: Callable[[Any, Tensor], Tensor] = lambda constraint, r: constraint.lmo_stack(r)

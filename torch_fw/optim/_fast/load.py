@@ -30,13 +30,9 @@ class Tensors(NamedTuple):
 
 def load(bucket: Bucket) -> Tensors:
     """Return the weights, the gradients and the running averages."""
-    return with_gradients(load_weights(bucket), bucket)
-
-
-def with_gradients(tensors: Tensors, bucket: Bucket) -> Tensors:
     averaging = bucket.settings.averaging
     m, v = (buffers(bucket, name) if name else [] for name in (averaging.average, averaging.squares))
-    return tensors._replace(g=_gradients(bucket), m=m, v=v)
+    return load_weights(bucket)._replace(g=gradients(bucket), m=m, v=v)
 
 
 def load_weights(bucket: Bucket) -> Tensors:
@@ -52,19 +48,24 @@ def load_weights(bucket: Bucket) -> Tensors:
 
 def store(bucket: Bucket, tensors: Tensors) -> None:
     """Write x back into the parameters."""
-    targets: list[Tensor] = []
-    values: list[Tensor] = []
+    if not rounds(bucket):
+        return unstack(bucket, tensors.x, [local(param) for param in bucket.params])
     for stack, x, center in zip(bucket.stacks, tensors.x, tensors.centers, strict=True):
-        weights = [local(param) for param in stack.params]
-        if rounds(bucket):
-            residuals = (
-                [[local(state["residual"]) for state in stack.states]] if bucket.settings.carries else []
-            )
-            _store_rounded(stack, x, center, [weights, *residuals])
-        elif not _is_view(stack, weights):
-            targets += weights
-            values += stack.members(x)
-    copy(targets, values)
+        targets = [[local(param) for param in stack.params]]
+        if bucket.settings.carries:
+            targets.append([local(state["residual"]) for state in stack.states])
+        _store_rounded(stack, x, center, targets)
+
+
+def unstack(bucket: Bucket, stacks: list[Tensor], tensors: list[Tensor]) -> None:
+    """Undo `stack_up`."""
+    members = [member for stack, x in zip(bucket.stacks, stacks, strict=True) for member in stack.members(x)]
+    pairs = [
+        (a, b)
+        for a, b in zip(tensors, members, strict=True)
+        if a.untyped_storage() is not b.untyped_storage()
+    ]
+    copy([target for target, _ in pairs], [source for _, source in pairs])
 
 
 def _store_rounded(stack: Stack, x: Tensor, center: Any, targets: list[list[Tensor]]) -> None:
@@ -142,7 +143,7 @@ def dense_gradient(param: Tensor) -> Tensor:
     return grad if grad.layout == torch.strided else grad.to_dense()
 
 
-def _gradients(bucket: Bucket) -> list[Tensor]:
+def gradients(bucket: Bucket) -> list[Tensor]:
     settings, dtype = bucket.settings, working_dtype(bucket.params[0].dtype)
     given = [dense_gradient(param) for param in bucket.params]
     written = settings.maximize or settings.penalty

@@ -6,15 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints import L2Ball
-from ...constraints.adapter import acts_as
-from ...constraints.numerics import peak, rows
+from ...constraints.numerics import divide, peak, rows, spread, tuned_for_cpu
 from .._step import idle
 from .._step.weights import decayed
 from .._step.whole import Record
 from . import feasibility
 from .inner_loop import InnerLoop, Subproblem, dot
-from .plane import PlaneLoop
 
 
 def move(problem: Subproblem) -> list[Record]:
@@ -30,26 +27,21 @@ def move(problem: Subproblem) -> list[Record]:
     if constraint is None:
         _descend(problem)
         return []
-    grows = not constraint.at_origin or (settings.max_inner_steps > 1 and _loop_for(problem) is InnerLoop)
+    grows = not constraint.at_origin or (settings.method == "frank_wolfe" and settings.max_inner_steps > 1)
     start = [each.clone() for each in x] if grows and idle.is_restored(constraint) else []
     record = (settings.own_move or _RULES.get(settings.method, step_to_vertex))(problem)
     if start and constraint.at_origin:  # entry by entry, so no shard needs the others
         torch._foreach_copy_(x, list(map(partial(idle.restored, constraint), x, start, problem.m)))
     elif start:
         torch._foreach_copy_(x, bucket.on_whole(idle.restored, x, start, problem.m))
-    feasibility.trim(bucket, x)
+    if settings.method != "projection":
+        feasibility.trim(bucket, x)
     return [record] if record else []
-
-
-def _loop_for(problem: Subproblem) -> type[InnerLoop] | None:
-    if problem.bucket.settings.method != "frank_wolfe":
-        return None
-    return PlaneLoop if acts_as(problem.bucket.constraint, L2Ball) and problem.h[0] is None else InnerLoop
 
 
 def _slide(problem: Subproblem) -> Record:
     """As `_dcfw.slide`, where a tensor that has stopped takes steps of 0."""
-    loop, cap = (_loop_for(problem) or InnerLoop)(problem), problem.bucket.settings.max_inner_steps
+    loop, cap = InnerLoop(problem), problem.bucket.settings.max_inner_steps
     gap, curvature = loop.aim()
     first, threshold = gap, _threshold(problem, gap)
     moves = [gap > threshold]
@@ -59,7 +51,6 @@ def _slide(problem: Subproblem) -> Record:
             break
         gap, curvature = loop.aim()
         moves.append(gap > threshold)  # one that has stopped finds the same gap again
-    loop.finish()
     return Record(problem.bucket.params, first, problem.bias, moves, loop.oracle_calls)
 
 
@@ -95,26 +86,43 @@ def step_to_vertex(problem: Subproblem, multiples: Tensor | None = None) -> Reco
 def _descend(problem: Subproblem) -> None:
     """Solve the subproblem with no set: x ← x − lr·m/H."""
     for x, m, h in zip(problem.x, problem.m, problem.h, strict=True):
-        if h is None:
-            x.add_(m, alpha=-problem.lr)
-        else:
-            x.addcdiv_(m, h, value=-problem.lr)
+        _descended(x, m, h, problem.lr, out=x)
 
 
-def _descend_and_project(problem: Subproblem) -> None:
-    bucket, xs = problem.bucket, problem.x
-    before = [] if bucket.constraint.entrywise else [x.clone() for x in xs]
-    sizes = bucket.by_stack(bucket.sum([peak(m) for m in problem.m]))
-    _descend(problem)
-    if problem.h[0] is None or bucket.constraint.entrywise:
-        feasibility.project(bucket, xs)
+def _descended(x: Tensor, m: Tensor, h: Tensor | None, lr: float, out: Tensor | None = None) -> Tensor:
+    return torch.add(x, m, alpha=-lr, out=out) if h is None else torch.addcdiv(x, m, h, value=-lr, out=out)
+
+
+def _projected_step(problem: Subproblem) -> None:
+    """As `_dcfw.projected_step`."""
+    bucket, xs, ms, hs = problem.bucket, problem.x, problem.m, problem.h
+    sizes = bucket.by_stack(bucket.sum([peak(m) for m in ms]))
+    if bucket.constraint.entrywise:
+        _descend(problem)
+        feasibility.project(bucket, ys := xs)
+    elif hs[0] is None or bucket.constraint.supports("project_in_metric"):
+        zs = list(map(partial(_descended, lr=problem.lr), xs, ms, hs))
+        ys = feasibility.projected(bucket, zs, xs, *([] if hs[0] is None else [hs]))
     else:
-        nearest = bucket.on_whole(lambda each, x, h: each.project_in_metric_stack(x, h), xs, problem.h)
-        torch._foreach_copy_(xs, nearest)
-    for stack, x, size, start in zip(bucket.stacks, xs, sizes, before, strict=False):
-        torch.where(stack.spread(size == 0, x), start, x, out=x)  # projecting a member would round it
-    for stack, x, size in zip(bucket.stacks, xs, sizes, strict=True):
-        x.add_(stack.spread(size * 0, x))  # projecting would hide an infinite gradient
+        ys = feasibility.projected(bucket, _corrected(problem), xs)
+    for stack, x, y, size in zip(bucket.stacks, xs, ys, sizes, strict=True):
+        if y is not x and not (tuned_for_cpu(x.device) and size.all()):
+            torch.where(stack.spread(size == 0, x), x, y, out=y)  # projecting a member would round it
+        torch.add(y, stack.spread(size * 0, x), out=x)  # projecting would hide an infinite gradient
 
 
-_RULES: dict[str | None, Any] = {"frank_wolfe": _slide, "projection": _descend_and_project}
+def _corrected(problem: Subproblem) -> list[Tensor]:
+    """Return the point for the second projection."""
+    bucket, xs, ms, hs = problem.bucket, problem.x, problem.m, problem.h
+    rho = divide(bucket.norms(zs := list(map(torch.div, ms, hs))), bucket.norms(ms)).mul_(problem.lr)
+    rhos = list(map(spread, bucket.by_stack(rho), xs))
+    for x, m, each, z in zip(xs, ms, rhos, zs, strict=True):
+        torch.addcmul(x, m, each, value=-1, out=z)
+    for x, m, h, each, z, y in zip(xs, ms, hs, rhos, zs, feasibility.projected(bucket, zs, xs), strict=True):
+        normal = torch.div(idle.keep_where_nonzero(z.sub_(y), m, out=z), each + (each == 0), out=y)
+        h.add_(normal.abs(), alpha=problem.lr / bucket.settings.lr)
+        z.add_(x).addcdiv_(normal.add_(m), h, value=-problem.lr)
+    return zs
+
+
+_RULES: dict[str | None, Any] = {"frank_wolfe": _slide, "projection": _projected_step}

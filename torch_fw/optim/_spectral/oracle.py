@@ -36,6 +36,9 @@ class StepsOnly(StackedSet):
     def lmo_stack(self, direction: Tensor) -> Tensor:
         return as_stacked(self.set).lmo_stack(direction)
 
+    def contains_stack(self, x: Tensor, slack: Any) -> Tensor:
+        return x.new_ones(len(x)).bool()
+
     def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
         inner = as_stacked(self.set)
         return inner.by_parts(function, *stacks) if inner.at_origin else function(inner, *stacks)

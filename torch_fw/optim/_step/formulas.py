@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...constraints.numerics import lp_norm
 from .settings import State
 
 
@@ -21,3 +22,7 @@ def metric(squares: Tensor, eps: float) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum()
+
+
+def norm(a: Tensor) -> Tensor:
+    return lp_norm(a.reshape(1, -1), 2)[0]

@@ -10,7 +10,8 @@ from .._ranks.layout import local
 from .settings import Settings, State, step_count
 from .weights import round_weights
 
-_SHAPED = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual", "to_hidden", "owed")
+_SHAPED: tuple[str, ...] = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual")
+_SHAPED += ("to_hidden", "multiplier", "owed")  # those of `constrain`
 
 
 def has_center(state: State) -> bool:
@@ -49,7 +50,8 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     rounded = settings.centered or dtype != (settings.joint or param).dtype
     residual = "residual" if settings.carries and rounded else None
     offset = "to_hidden" if settings.hides else None
-    for name in (settings.averaging.average, settings.averaging.squares, residual, offset):
+    multiplier = "multiplier" if settings.correction == "averaged" else None
+    for name in (settings.averaging.average, settings.averaging.squares, residual, offset, multiplier):
         if name and name not in state:
             state[name] = torch.zeros_like(param, dtype=dtype, memory_format=torch.contiguous_format)
     return state
