@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_fw as fw
-from tests.optim.helpers import gradient, parameter, run
+from tests.optim.helpers import Watch, gradient, parameter, run
 from tests.sets import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lies outside")
@@ -143,3 +143,29 @@ def test_a_positive_least_eigenvalue_is_fit_for_cholesky(scale):
     for x in (torch.randn(256, 256), torch.ones(256, 256), -torch.eye(256)):
         assert definite.contains(member := definite.project(scale * x))
         assert torch.linalg.cholesky_ex(member).info == 0
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.SparseAdam, torch.optim.Adagrad])
+@pytest.mark.parametrize("text", ["UnitNorm(1)", "PerSlice(L2Ball(1))", "NonNegative()"])
+def test_a_step_on_a_sparse_table_handles_only_the_rows_that_were_touched(kind, text):
+    class Unknown(kind):
+        """It might move other rows too, so it gets the whole table."""
+
+    constraint, ends = fw.parse_constraint(text), []
+    start, batches = constraint.project(torch.randn(500, 8)), torch.randint(500, (4, 20))
+    for each in (kind, Unknown):
+        table = torch.nn.Embedding.from_pretrained(start.clone(), freeze=False, sparse=True)
+        fw.constrain(optimizer := each(table.parameters(), 0.1), table, {"weight": constraint})
+        for batch in batches:
+            optimizer.zero_grad()
+            (table(batch) * torch.arange(-3.0, 5)).sum().backward()
+            given = table.weight.grad
+            with Watch() as watch:
+                optimizer.step()
+            assert table.weight.grad is given
+            assert constraint.contains(table.weight)
+        dense = max(x.numel() for x in watch.allocated if not x.is_sparse)
+        assert dense <= 20 * 8 or each is Unknown
+        ends.append(table.weight.detach())
+    # The multiplier's pace goes by the norm of all that is projected.
+    torch.testing.assert_close(*ends, atol=0.02 if "PerSlice" in text else 1e-5, rtol=0)

@@ -234,7 +234,7 @@ _WITHIN_A_BOX: dict[type, Any] = {
 
 
 def _one_polytope(sets: list[Any]) -> Polytope:
-    programs: list[Any] = [each._program for each in sets if type(each) is Polytope]
+    programs: list[Any] = [each._rules for each in sets if type(each) is Polytope]
     ones = np.ones((1, len(programs[0]["bounds"])))
     for each in sets:
         if type(each) is Sum:

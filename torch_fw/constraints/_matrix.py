@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -215,7 +216,7 @@ class NuclearBall(_TruncatedBall):
 
     tol: float = option(0.01)
 
-    @property
+    @cached_property
     def _spectra(self) -> NormBall:
         return L1Ball(self.radius)
 
@@ -234,7 +235,7 @@ class SpectralKSupportBall(_TruncatedBall):
         super().__post_init__()
         arguments.count_or_share(self)
 
-    @property
+    @cached_property
     def _spectra(self) -> NormBall:
         return KSupportBall(self.radius, self.k)
 
@@ -274,7 +275,7 @@ class SpectralBall(_Iterative, MatrixBall):
     def sharpened(self) -> Constraint:
         return super().sharpened() if self.steps is None else dataclasses.replace(self, steps=None)
 
-    @property
+    @cached_property
     def _spectra(self) -> NormBall:
         return LpBall(self.radius, math.inf)
 
@@ -333,7 +334,7 @@ class SchattenBall(MatrixBall):
         super().__post_init__()
         arguments.exponent(self)
 
-    @property
+    @cached_property
     def _spectra(self) -> NormBall:
         return LpBall(self.radius, self.p)
 

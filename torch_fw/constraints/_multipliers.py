@@ -84,6 +84,9 @@ def _filled(x: Tensor, total: Any, cap: Any, w: Any = None, guess: Any = None, f
 
 
 def _level_by_sorting(x: Tensor, total: Any, cap: Any, w: Tensor | None) -> Tensor:
+    if cap is None and w is None:
+        counts = torch.arange(1, 1 + x.shape[1], dtype=x.dtype, device=x.device)
+        return x.sort(descending=True)[0].cumsum_(1).sub_(total).div_(counts).amax(1, keepdim=True)
     # The sum is piecewise linear in θ: its slope changes where an entry leaves 0 or reaches the cap.
     knots = x[:, None] if cap is None else torch.stack([x, x - cap], 1)
     knots, order = rows(knots if w is None else knots / w[:, None]).sort(dim=1, descending=True, stable=True)

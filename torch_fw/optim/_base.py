@@ -12,6 +12,7 @@ from ..constraints import Constraint
 from ..constraints.precision import full_precision
 from . import _fast, _state_dict
 from ._check import Checker
+from ._frozen import room_left
 from ._keywords import named_options, warn_of_near_misses
 from ._step.settings import Settings, State, Task
 from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
@@ -184,7 +185,11 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
 
     def _groups(self) -> list[Group]:
         """Return the groups as a step sees them."""
-        return self._own_groups() if self._fw_rules is None else self._fw_rules.keeper.overridden(self)
+        groups = self._own_groups() if self._fw_rules is None else self._fw_rules.keeper.overridden(self)
+        return [
+            each | {"constraint": room_left(each, self.state)} if each.get("joint") else each
+            for each in groups
+        ]
 
     def _own_groups(self) -> list[Group]:
         return self.param_groups

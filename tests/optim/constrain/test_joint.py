@@ -214,6 +214,19 @@ def test_layers_that_have_trained_in_turn_share_the_budget(ball):
     assert ball.usage(change) > 0.999
 
 
+@pytest.mark.parametrize("kind", [fw.DCFW, fw.AdamFW, fw.StochasticFW])
+def test_so_they_do_in_a_joint_group_of_our_optimizers(kind):
+    start = flat(model := nn.Sequential(*(nn.Linear(4, 4) for _ in range(3))))
+    optimizer = kind(fw.parameter_groups(model, joint(fw.L2Ball(0.1), centered=True)), 0.05)
+    for layer in model:
+        model.requires_grad_(False).zero_grad()
+        for param in layer.requires_grad_().parameters():
+            param.grad = torch.randn_like(param)
+        for _ in range(20):
+            optimizer.step()
+    assert float((flat(model) - start).norm()) == pytest.approx(0.1, rel=1e-3)
+
+
 def test_a_later_layer_gets_all_that_the_frozen_ones_have_left():
     torch.manual_seed(0)
     change, targets = in_turn(joint(fw.L2Ball(0.17), centered=True))

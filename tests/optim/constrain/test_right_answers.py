@@ -213,3 +213,13 @@ def test_a_penalty_that_the_optimizer_adds_is_part_of_the_problem(maximize):
         model.x.grad = (model.x.detach() - target) * (-1) ** maximize
         optimizer.step()
     torch.testing.assert_close(model.x.detach(), fw.Simplex().project(target / 3), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("text", ["L2Ball(9)", "PerSlice(L2Ball(1))", "SpectralBall(1)", "L1Ball(9)"])
+def test_the_correction_makes_no_step_longer_than_the_optimizers_own(text):
+    x = torch.nn.Parameter((constraint := fw.parse_constraint(text)).project(torch.randn(20, 20)))
+    fw.constrain(optimizer := torch.optim.Adam([x], 0.01), x, constraint)
+    for _ in range(5):
+        before, x.grad = x.detach().clone(), torch.randn(20, 20)
+        optimizer.step()
+        assert (x - before).norm() < 1.1 * 0.01 * 20

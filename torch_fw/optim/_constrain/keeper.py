@@ -11,14 +11,15 @@ from torch import Tensor
 
 from ...constraints.adapter import as_stacked
 from .._base import FrankWolfeOptimizer
+from .._frozen import room_left
 from .._step.settings import State
 from ..options import Group
 from .approach import Approach, Schedule
 from .bindings import Binding, compare_ranks, group_of, locate, overridden
 from .clamps import Clamp
-from .frozen import room_left
+from .filters import Filters
 from .holding import bring_inside
-from .optimizers import has_a_rate, only_allocates, reading_of, stands_still
+from .optimizers import has_a_rate, moves_by_rows, only_allocates, reading_of, stands_still
 from .projector import Projector
 
 
@@ -109,7 +110,12 @@ class Keeper:
     def _settle(self, inside: set[Tensor]) -> None:
         unsettled, self.unsettled = self.unsettled, []
         for each in unsettled:
-            if each.place and each.param in inside and each.clamps:
+            if (
+                each.place
+                and each.param in inside
+                and each.clamps
+                and not getattr(each.param.grad, "is_sparse", False)
+            ):
                 self._clamp.add(each.param, each.place[0], as_stacked(each.constraint).limits)  # type: ignore[arg-type]
             else:
                 self.unsettled.append(each)
@@ -173,7 +179,9 @@ class Keeper:
         )
         if first.peers:
             group["stepped"] = {id(each.param): reads[at] for each, at in own.items()}
+        if first.peers and not isinstance(first.constraint, Filters):
             group["constraint"] = room_left(group, self.state)
+        group["by_rows"] = not self.others_write and moves_by_rows(optimizer, own[first])
         return group
 
     def _moves(self, optimizer: Any, index: int) -> bool:

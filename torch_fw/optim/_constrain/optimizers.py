@@ -27,6 +27,7 @@ _DIAGONAL = (
 )
 #: Those that add their weight decay to the gradient, unless a group says otherwise.
 _COUPLED = _of_torch("SGD Adam Adamax NAdam RAdam Adagrad Adadelta RMSprop")
+_BY_ROWS = _of_torch("SGD SparseAdam Adagrad")
 #: Those that are known to stand still while lr is 0.
 _STILL = _of_torch("SGD Adam AdamW Adamax NAdam RAdam SparseAdam Adagrad Adadelta Adafactor RMSprop Muon")
 #: Their wrappers only pass a step on, or send its result to other ranks, so the rule must hold before then.
@@ -135,6 +136,11 @@ def reading_of(optimizer: Any, index: int) -> tuple[bool, float]:
     decoupled = group.get("decoupled_weight_decay") or isinstance(optimizer, torch.optim.AdamW)
     coupled = isinstance(optimizer, _COUPLED) and not decoupled
     return bool(group.get("maximize")), float(group.get("weight_decay", 0)) if coupled else 0.0
+
+
+def moves_by_rows(optimizer: Any, index: int) -> bool:
+    """Tell whether a group is known to move only the rows that a sparse gradient has."""
+    return type(optimizer) in _BY_ROWS and not optimizer.param_groups[index].get("momentum")
 
 
 def has_a_rate(group: Group) -> bool:

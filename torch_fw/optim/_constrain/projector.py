@@ -10,7 +10,8 @@ too, however the optimizer rescales what it sees. ρ is chosen so that n changes
 On a smooth set n is known at once, and an optimizer that steps along the gradient needs none.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -30,6 +31,7 @@ from .._step.settings import JointRule, Settings, State
 from ..choices import choices
 from ..options import Group
 from .bindings import OPTIONS
+from .rows import Rows, goes_by_rows
 
 #: The multiplier follows the gradient over about so many steps.
 _MEMORY = 3
@@ -46,6 +48,7 @@ def settings_of(group: Group) -> Settings:
         penalty=group["penalty"],
         carries=False,
         correction=group["correction"],
+        by_rows=group.get("by_rows", False),
         hides=choices(group["constraint"]).pull > 0,
     )
 
@@ -57,6 +60,7 @@ class _Step:
     bucket: Bucket
     start: list[Tensor] = field(default_factory=list)  # x
     given: Any = None  # ‖g + n‖ for each parameter
+    rows: Rows | None = None  # if the bucket holds only those
 
 
 class Projector:
@@ -84,11 +88,6 @@ class Projector:
         """The ids of the parameters that had no gradient."""
         return self._checker.skipped
 
-    @property
-    def in_a_step(self) -> bool:
-        """Whether the gradients are ours, as when a subclass's `step` calls its parent's."""
-        return bool(self._swapped) and all(param.grad is ours for param, _, ours in self._swapped)
-
     @torch._disable_dynamo
     def before(self) -> None:
         """Refuse what is wrong, bring in the weights that lie outside, and correct the gradients."""
@@ -96,7 +95,16 @@ class Projector:
         self._started = []
         with torch.no_grad(), full_precision():
             for bucket in self._planner.plan(self._checker.check(self), None):
-                self._started.append(self._start(bucket))
+                if goes_by_rows(bucket):
+                    self._started += map(partial(self._start_rows, bucket), bucket.params, bucket.states)
+                else:
+                    self._started.append(self._start(bucket))
+
+    def _start_rows(self, bucket: Bucket, table: Any, state: State) -> _Step:
+        rows = Rows(bucket, table, state)
+        step, theirs, table.grad = self._start(rows.bucket), table.grad, rows.gradient()
+        self._swapped.append((table, theirs, table.grad))
+        return replace(step, rows=rows)
 
     def _start(self, bucket: Bucket) -> _Step:
         step, correction, tensors = _Step(bucket), bucket.settings.correction, load_weights(bucket)
@@ -110,6 +118,8 @@ class Projector:
             normals = bucket.on_whole(lambda each, x, g: each.normal_stack(x, g), tensors.x, descent)
             self._correct(bucket, normals)
         elif correction:
+            if bucket.step == 1:
+                _first_multipliers(step)
             given = self._correct(bucket, stack_up(bucket, buffers(bucket, "multiplier")))
             step.given = _measured(bucket, given)
         return step
@@ -124,7 +134,7 @@ class Projector:
                 _project(step)
             if started:
                 self._checker.remember()
-        return [param for step in started for param in step.bucket.params]
+        return [p for step in started for p in ([step.rows.table] if step.rows else step.bucket.params)]
 
     def _correct(self, bucket: Bucket, normals: list[Tensor]) -> dict[Tensor, Tensor]:
         """Give the optimizer g + n, and return that for each parameter that it steps."""
@@ -177,6 +187,8 @@ def _measured(bucket: Bucket, given: dict[Tensor, Tensor]) -> Tensor:
 
 
 def _project(step: _Step) -> None:
+    if step.rows:
+        step.rows.read()
     bucket, tensors = step.bucket, load_weights(step.bucket)
     torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
     if step.given is not None:
@@ -187,6 +199,17 @@ def _project(step: _Step) -> None:
         ys = feasibility.projected(bucket, tensors.x, step.start or tensors.x)
         torch._foreach_copy_(tensors.x, list(map(show_non_finite, ys, tensors.x)))
     store(bucket, tensors)
+    if step.rows:
+        step.rows.write()
+
+
+def _first_multipliers(step: _Step) -> None:
+    """Begin with the normal part of −g, or Adam would take all of g for its scale, and remember that."""
+    bucket, ns = step.bucket, buffers(step.bucket, "multiplier")
+    for part in bucket.stepped():
+        torch._foreach_sub_(buffers(part, "multiplier"), gradients(part))
+    still = replace(step, given=bucket.norms(stack_up(bucket, ns)))
+    _project_with_multipliers(still, [x.clone() for x in step.start])
 
 
 def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:

@@ -86,6 +86,7 @@ class Settings(NamedTuple):
     penalty: float = 0.0  # this multiple of the weights counts towards the gradient
     carries: bool = True  # whether the state keeps what rounding the weights has lost
     correction: str | None = None  # how the gradient is corrected
+    by_rows: bool = False  # whether the optimizer moves only the rows that a sparse gradient has
     hides: bool = False  # whether the optimizer moves other weights than the model runs with
 
     @property

@@ -5,12 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ...constraints import Simplex, Sparse, Sum
-from .._ranks.layout import whole
-from .._step.settings import State, step_count
-from .._step.weights import exponent_of, joint_usage
-from ..options import Group, describe_joint
-from .filters import Filters
+from ..constraints import Simplex, Sparse, Sum
+from ._ranks.layout import whole
+from ._step.settings import State, step_count
+from ._step.weights import exponent_of, joint_usage
+from .options import Group, constraint_of, describe_joint
 
 #: A set needs a size, so this share of its radius is always left. `contains` allows far more.
 _LEAST = 1e-10
@@ -18,13 +17,14 @@ _LEAST = 1e-10
 
 def room_left(group: Group, states: dict[Tensor, State]) -> Any:
     """Return the set that such tensors leave to the others of the group."""
-    constraint, live, frozen = group["constraint"], [], []
+    constraint: Any
+    constraint, live, frozen = constraint_of(group), [], []
     for param in group["params"]:
         if param.requires_grad or param.grad is not None:
             live.append(param)
-        elif "settled" in (state := states[param]) or ("step" in state and step_count(state)):
+        elif "settled" in (state := states.get(param, {})) or ("step" in state and step_count(state)):
             frozen.append(param)
-    if not (frozen and live) or (p := exponent_of(constraint)) == math.inf or isinstance(constraint, Filters):
+    if not (frozen and live and constraint) or (p := exponent_of(constraint)) == math.inf:
         return constraint
     xs = (whole(x.detach() - (states[x]["center"] if group["centered"] else 0)).double() for x in frozen)
     if p and (usage := joint_usage(constraint, xs)) < 1.01:  # rounding to half precision can add so much
