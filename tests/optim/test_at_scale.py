@@ -158,7 +158,7 @@ def test_a_step_on_a_sparse_table_handles_only_the_rows_that_were_touched(kind, 
         fw.constrain(optimizer := each(table.parameters(), 0.1), table, {"weight": constraint})
         for batch in batches:
             optimizer.zero_grad()
-            (table(batch) * torch.arange(-3.0, 5)).sum().backward()
+            (table(batch) * torch.arange(-3.5, 4)).sum().backward()
             given = table.weight.grad
             with Watch() as watch:
                 optimizer.step()

@@ -12,7 +12,6 @@ from .numerics import lp_norm, matrices, normalized, peak, rows, widest_dtype
 
 #: Below this side, a whole decomposition costs little more than its calls, even in double precision.
 LEAST_SIDE = 128
-_TAIL = 0.5
 
 
 def finite_matrices(x: Tensor) -> Tensor:
@@ -141,11 +140,13 @@ def leading_range(a: Tensor, k: int) -> Tensor:
 def subspace_near(a: Tensor, start: Tensor, least_rank: float) -> Tensor | None:
     """Return orthonormal columns near the top right singular vectors of one matrix, a step from `start`.
 
-    They are those of `start` after a step of the power method, and some for what these leave out. A tail of
-    `start` that is shorter than the step does not count. Return None if the rank is too high to pay.
+    They are those of `start` after a step of the power method, and some for what these leave out. Return None
+    if the rank of `start` is too high for that to pay.
     """
     size, step = (float(lp_norm(rows(each), 2)) for each in (start, a - start))
-    negligible, width = max(_TAIL * step, 100 * torch.finfo(a.dtype).eps * size), 1.5 * least_rank + 8
+    # Noisy steps leave a long tail of tiny singular values, which the next step replaces anyway.
+    negligible = max(min(step / 2, size / 100), 100 * torch.finfo(a.dtype).eps * size)
+    width = 1.5 * least_rank + 8
     while width <= 0.4 * min(a.shape[1:]):
         left, triangle = decompose(torch.linalg.qr, start @ _start_block(a, a.shape[2], int(width)))
         # Each diagonal entry is about as long as what the columns before it leave of `start`.
