@@ -40,7 +40,9 @@ class Reader(CalibrationDataReader):
 def to_int8(model, batches, path):
     """Write the float graph beside `path`, and the runtime's int8 graph at it."""
     floats, axes = path.with_suffix(".float.onnx"), {"x": {0: "batch"}}
-    torch.onnx.export(model, batches[0][0], floats, input_names=["x"], dynamic_axes=axes, dynamo=False)
+    torch.onnx.export(
+        model, batches[0][0], floats, input_names=["x"], output_names=["y"], dynamic_axes=axes, dynamo=False
+    )
     quantize_static(floats, path, Reader(batches), per_channel=True, activation_type=QuantType.QUInt8)
     return floats
 
