@@ -2,7 +2,8 @@
 
 python benchmarks/constrain_speed.py [box] [orthogonal] [--seconds 12] [--seeds 2]
 
-Times are the process's own, and the ways take turns. GeoTorch is included if it is installed.
+Times are the process's own, and the ways take turns. GeoTorch and POGO (pogo-torch) are included
+if they are installed.
 """
 
 import argparse
@@ -128,6 +129,8 @@ for name in ("matrix_exp", "cayley", "householder"):
     WAYS[f"PyTorch, {name}"] = partial(parametrizations.orthogonal, orthogonal_map=name)
 for name in ("expm", "cayley") if find_spec("geotorch") else ():
     WAYS[f"GeoTorch, {name}"] = partial(with_geotorch, triv=name)
+if find_spec("pogo"):
+    WAYS["POGO"] = None
 
 
 def digits():
@@ -150,22 +153,29 @@ class Training:
         # A rate means another step in each parametrization, so the orthogonal weights have their own.
         square = [param for param in self.model.square.parameters() if param.ndim == 2]
         free = [param for param in self.model.parameters() if all(param is not each for each in square)]
-        self.optimizer = torch.optim.Adam([{"params": square}, {"params": free}], lr=0.003)
+        self.optimizers = [torch.optim.Adam([{"params": square}, {"params": free}], lr=0.003)]
+        if way == "POGO":
+            from pogo import POGO, base
+
+            theirs = POGO(square, base.VectorAdam(), 0.003, flatten_fn=lambda x: x[None])
+            self.optimizers = [theirs, torch.optim.Adam(free, lr=0.003)]
         if way == OURS:
-            fw.constrain(self.optimizer, self.model, {"square.*.weight": fw.Orthogonal()})
+            fw.constrain(self.optimizers, self.model, {"square.*.weight": fw.Orthogonal()})
 
     def step(self):
         inputs, labels = self.data["train"]
         batch = torch.randint(len(labels), [64], generator=self.batches)
-        self.optimizer.zero_grad()
+        self.model.zero_grad()
         nn.functional.cross_entropy(self.model(inputs[batch]), labels[batch]).backward()
-        self.optimizer.step()
+        for optimizer in self.optimizers:
+            optimizer.step()
 
     def run(self, lr, seconds):
         """Train for that long, while the rates fall to zero, and return the figures."""
         start, figures = time.process_time(), {"steps": 0}
         while (spent := time.process_time() - start) < seconds:
-            for group, rate in zip(self.optimizer.param_groups, (lr, self.model.free_lr), strict=True):
+            groups = [group for optimizer in self.optimizers for group in optimizer.param_groups]
+            for group, rate in zip(groups, (lr, self.model.free_lr), strict=True):
                 group["lr"] = rate * (1 - spent / seconds)
             self.step()
             figures["steps"] += 1
@@ -193,7 +203,7 @@ def orthogonal(args):
         times = in_turns({way: Training(task, way, data).step for way in WAYS}, args.seconds)
         speed = {way: 1 / statistics.median(each) for way, each in times.items()}
         trained = {OURS, DEFAULT}
-        for library in ("PyTorch", "GeoTorch"):
+        for library in ("PyTorch", "GeoTorch", "POGO"):
             trained.add(max((way for way in WAYS if way.startswith(library)), key=speed.get, default=OURS))
         print(f"\n{title}, after {args.seconds:g} s; means of {args.seeds} seeds\n")
         print("| Way | Steps a second | Ours ÷ it | Steps | Rate | Training loss | Test loss | Error |")

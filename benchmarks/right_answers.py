@@ -102,10 +102,8 @@ def main():
     print("| Set | Adam, then `project` |", *(f"{name} |" for name in [*OPTIMIZERS, *OURS]))
     print("|---" * (2 + len(OPTIMIZERS) + len(OURS)) + "|")
     for constraint, define in SETS.items():
-        losses = [problem.by_hand(constraint, steps) if constraint.supports("project") else None]
-        for name in OPTIMIZERS:  # without a projection a step takes 64 oracle calls, so two will do
-            tried = constraint.supports("project") or name in ("Adam", "SGD")
-            losses.append(problem.constrained(constraint, name, steps)[0] if tried else None)
+        losses = [problem.by_hand(constraint, steps)]
+        losses += [problem.constrained(constraint, name, steps)[0] for name in OPTIMIZERS]
         for name in OURS:
             try:
                 losses.append(problem.with_ours(constraint, name, steps))

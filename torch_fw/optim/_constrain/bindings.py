@@ -139,6 +139,8 @@ def _check_approach(name: str, param: Tensor, constraint: StackedSet, within: An
 
 
 def _takes(constraint: Any, options: Group) -> bool:
+    if constraint and "eps" in options and not any(map(constraint.supports, ("lmo", "project_in_metric"))):
+        return False  # a multiplier spares it a second projection
     try:
         return constraint is None or check_members(constraint, options) is None  # type: ignore[func-returns-value]
     except ValueError:
