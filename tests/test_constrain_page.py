@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs" / "constrain.md").read_text(encoding="utf-8")
 TABLE = PAGE.partition("\n| You want |")[2].partition("\n\n")[0].splitlines()[2:]
 LINES = dict(re.fullmatch(r"\| (.+) \| `(.+)` \|", row).groups() for row in TABLE)
-ATTACK = LINES.pop(next(need for need in LINES if "attack" in need))
+ATTACK, L2_ATTACK = (LINES.pop(need) for need in list(LINES) if "image" in need)
 norm, UP = np.linalg.norm, 1 + 1e-5
 
 
@@ -114,6 +114,15 @@ def test_a_line_gives_its_property_after_every_step(need):
     assert all(HOLDS[need](*each) for each in seen)
     assert losses[-1] <= losses[1]
     assert not HOLDS[need](*trained("")[1][-1])
+
+
+def test_each_image_gets_an_l2_budget_of_its_own():
+    image, change = torch.rand(3, 2, 9, 9), torch.zeros(3, 2, 9, 9, requires_grad=True)
+    optimizer, change.grad = torch.optim.SGD([change], 1), torch.randn_like(image)
+    exec(L2_ATTACK, {"fw": fw, "optimizer": optimizer, "change": change, "image": image})
+    optimizer.step()
+    assert near(change.detach().flatten(1).norm(dim=1), 0.5)
+    assert near((image + change).detach(), (image + change).detach().clamp(0, 1))
 
 
 def test_the_attack_on_a_linear_score_ends_at_its_closed_form():

@@ -1,5 +1,7 @@
 """The quickest projections that fit in a few lines, as rivals. Each takes a matrix and overwrites it."""
 
+from functools import partial
+
 import torch
 
 import torch_fw as fw
@@ -39,19 +41,29 @@ def by_gram(w, new_values):
         a.copy_((u[:, kept] * shares[kept]) @ (u[:, kept].T @ a))
 
 
+def by_svd(w, new_values):
+    u, sigma, vh = torch.linalg.svd(w, full_matrices=False)
+    torch.mm(u * new_values(sigma), vh, out=w)
+
+
+_SPECTRA = {
+    fw.SpectralBall: lambda ball, sigma: sigma.clamp(max=ball.radius),
+    fw.NuclearBall: lambda ball, sigma: (sigma - level(sigma, ball.radius)).clamp(min=0),
+}
 _WAYS = {
     fw.LinfBall: lambda w, ball: w.clamp_(-ball.radius, ball.radius),
     fw.L2Ball: lambda w, ball: w.mul_((ball.radius / w.norm()).clamp(max=1)),
     fw.PerSlice: lambda w, each: w.mul_((each.set.radius / w.norm(dim=1, keepdim=True)).clamp(max=1)),
     fw.L1Ball: l1,
     fw.KSparsePolytope: k_sparse,
-    fw.SpectralBall: lambda w, ball: by_gram(w, lambda sigma: sigma.clamp(max=ball.radius)),
-    fw.NuclearBall: lambda w, ball: by_gram(w, lambda s: (s - level(s, ball.radius)).clamp(min=0)),
 }
 
 
-def project(weight, constraint):
+def project(weight, constraint, svd=False):
     """Where no short way is known, the set's own projection from scratch stands in."""
-    way = _WAYS.get(type(constraint), lambda w, each: w.copy_(each.project(w)))
-    width = weight[0].numel()  # a view in either memory layout
-    way(weight.detach().as_strided((len(weight), width), (width, 1)), constraint)
+    width, kind = weight[0].numel(), type(constraint)
+    matrix = weight.detach().as_strided((len(weight), width), (width, 1))  # a view in either memory layout
+    if kind in _SPECTRA:
+        (by_svd if svd else by_gram)(matrix, partial(_SPECTRA[kind], constraint))
+    else:
+        _WAYS.get(kind, lambda w, each: w.copy_(each.project(w)))(matrix, constraint)

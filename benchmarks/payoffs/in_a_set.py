@@ -93,10 +93,12 @@ def adamw(every, model, sets, lr):
 METHODS = {
     "DCFW": (partial(ours, fw.DCFW), 0.9),
     "SGD": (partial(sgd, 1), 0.9),
+    "SGD, SVD": (partial(sgd, 1), 0.9),
     "SGD, every 20": (partial(sgd, 20), 0.9),
     "AdamFW": (partial(ours, fw.AdamFW), 0.003),
     "constrain": (constrained, 0.003),
     "AdamW": (partial(adamw, 1), 0.003),
+    "AdamW, SVD": (partial(adamw, 1), 0.003),
     "AdamW, every 20": (partial(adamw, 20), 0.003),
 }
 
@@ -117,7 +119,7 @@ def train(task, name, method, lr, seed):
         optimizer.step()
         if (steps := steps + 1) % every == 0:
             for weight, each in sets.items():
-                by_hand.project(weight, each)
+                by_hand.project(weight, each, svd="SVD" in method)
     usage = statistics.mean(each.usage(weight) for weight, each in sets.items())
     for weight, each in sets.items():
         weight.detach().copy_(each.project(weight))
@@ -143,6 +145,8 @@ def cell(task, name, method, options):
             options.ledger.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         return runs[key]
 
+    if "SVD" in method and name not in ("nuclear", "spectral"):
+        return ""
     try:
         lr = search(
             {"lr": METHODS[method][1]}, lambda each: run(each["lr"], 0)["validation"], {"lr": (3, 1 / 3)}

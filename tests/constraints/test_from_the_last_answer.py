@@ -165,3 +165,19 @@ def test_a_step_on_vectors_needs_at_most_ten_copies(text, optimizer, monkeypatch
     with Alive():
         optimizer.step()
     assert 2 <= most / x.nbytes < 10.5
+
+
+@pytest.mark.parametrize(
+    "text", ["KSupportBall(1, 2)", "SpectralBall(1)", "L2Ball(1)", "PerSlice(LpBall(1, 3))"]
+)
+def test_a_metric_that_the_set_cannot_take_is_refused(text):
+    with pytest.raises(NotImplementedError, match="project_in_metric"):
+        fw.parse_constraint(text).project_from(torch.ones(3, 3), torch.zeros(3, 3), torch.rand(3, 3))
+
+
+@pytest.mark.parametrize("svd", [False, True])
+@pytest.mark.parametrize("name", set_speed.PROBLEMS)
+def test_the_benchmarks_rivals_project_too(name, svd):
+    constraint, target, _ = set_speed.PROBLEMS[name]((25, 40))
+    set_speed.by_hand.project(found := target.clone(), constraint, svd)
+    torch.testing.assert_close(found, constraint.project(target), atol=1e-5, rtol=0)

@@ -50,7 +50,7 @@ from .numerics import (
 from .precision import full_precision
 from .stacked import Slack, StackedSet, option
 
-_FAR = 3
+_FAR = 3  # times the radius
 
 
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:

@@ -147,7 +147,7 @@ def lp_prox(sizes: Tensor, p: float) -> Callable[[Tensor], Any]:
     s, stays, goes = torch.zeros_like(logs), torch.empty_like(logs), torch.empty_like(logs)
 
     def at(multiplier: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        for _ in range(_MOST_ROUNDS // 10):
+        for _ in range(_MOST_ROUNDS // 10):  # the shares 2ˢ and λ·yᵖ⁻¹/size are to add up to 1
             torch.add(multiplier.log2(), logs, alpha=p - 2, out=goes)
             s.clamp_(max=torch.div(goes, 1 - p, out=stays).clamp_(max=0))  # neither share is above 1
             both = torch.exp2(s, out=stays).add_(goes.add_(s, alpha=p - 1).exp2_())
@@ -175,6 +175,7 @@ def k_support_prox(sizes: Tensor, k: int) -> Callable[[Tensor], Any]:
     def at(multiplier: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         def excess(c: Tensor) -> tuple[Tensor, Tensor, Any]:
             torch.clamp(torch.div(sizes, c, out=free).sub_(multiplier), 0, 1, out=a)
+            # `count` entries have an a between 0 and 1, and those add up to `shared`.
             used, count, shared = _sum(a), _sum(free.eq_(a)), _sum(free.mul_(a))
             falls = shared + multiplier * count
             return used / k - 1, falls / (c * k), (c, used, shared * divide(count, falls), shared)
@@ -193,7 +194,6 @@ def k_support_prox(sizes: Tensor, k: int) -> Callable[[Tensor], Any]:
 
 def scaled_within_box(x: Tensor, radius: float, lower: Tensor, upper: Tensor) -> Tensor:
     """Return clamp(t·x, lower, upper) for the largest t ≤ 1 that leaves an ℓ2 norm of at most `radius`."""
-
     scaled, y = torch.empty_like(x), torch.empty_like(x)
 
     def room(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

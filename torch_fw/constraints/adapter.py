@@ -16,12 +16,14 @@ _OUTDATED = {
     "lmo": {"lmo_stack", "limits"},
     "contains": {"contains_stack", "mend_stack"},
     "repair": {"repair_stack", "mend_stack"},
-    "project": {"project_stack", "retract_stack", "project_in_metric_stack", "project_by_gram", "limits"},
+    "project": {
+        *("project_stack", "retract_stack", "project_from_stack", "project_in_metric_stack"),
+        *("project_by_gram", "limits"),
+    },
     "project_in_metric": {"project_in_metric_stack", "project_from_stack"},
     "project_from": {"project_from_stack"},
     "usage": {"usage_stack"},
 }
-_OUTDATED["project"].add("project_from_stack")
 _INHERITED = {name for name in vars(StackedSet) if not name.startswith("_")} - _OUTDATED.keys()
 _INHERITED -= {"supports", "scaled", "as_stored", "over", "by_parts"}
 

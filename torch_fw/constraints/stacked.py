@@ -153,8 +153,9 @@ class StackedSet(Constraint):
         return self._apply(lambda stack: self.project_in_metric_stack(stack, self._stack(h)), x)
 
     def project_from(self, x: Tensor, start: Tensor, h: Tensor | None = None) -> Tensor:
-        if type(self).project is not StackedSet.project:  # a user's subclass has its own
-            return super().project_from(x, start, h)
+        member = "project" if h is None else "project_in_metric"
+        if not self.supports(member) or getattr(type(self), member) is not getattr(StackedSet, member):
+            return super().project_from(x, start, h)  # it refuses, or a user's subclass has its own
         others = [self._stack(each) for each in (start, h) if each is not None]
         return self._apply(lambda stack: self.project_from_stack(stack, *others), x)
 
@@ -216,7 +217,11 @@ def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
         step = constraint.lmo_stack(away) - member
         share = divide(-rows(away * step).sum(1), rows(step * step).sum(1)).clamp_(0, 1)
         member = member.addcmul(spread(share, x), step)
-    return member
+    if constraint.solid and constraint.at_origin:  # an entry that a vertex has pulled back may overshoot
+        member = member.clamp_(-x.abs(), x.abs())
+    slack = Slack.of(member)
+    mends = constraint.supports("repair")  # rounding would add up over the steps of a run
+    return constraint.mend_stack(member, slack._replace(rtol=slack.rtol / 8)) if mends else member
 
 
 class Searched(StackedSet):

@@ -1,4 +1,4 @@
-"""The two questions that only the call stack can answer."""
+"""The questions that only the call stack can answer."""
 
 import traceback
 from typing import Any
@@ -10,8 +10,9 @@ def stepping_objects() -> list[Any]:
     return [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name in ("step", "second_step")]
 
 
-def accelerate_prepares() -> bool:
-    """Accelerate moves the state dict to its device while weights are still whole, or on the meta device."""
+def called_by(prefix: str) -> bool:
+    """Tell whether a function has led here whose module and name begin so."""
     frames = (frame for frame, _ in traceback.walk_stack(None))
-    callers = ((frame.f_globals.get("__name__"), frame.f_code.co_name) for frame in frames)
-    return ("accelerate.optimizer", "__init__") in callers
+    return any(
+        f"{each.f_globals.get('__name__')}.{each.f_code.co_name}".startswith(prefix) for each in frames
+    )

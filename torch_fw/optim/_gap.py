@@ -18,7 +18,7 @@ from .options import Group
 def gap(optimizer: Any) -> Tensor:
     """Return Σ ⟨m, x − lmo(m)⟩ over the parameters whose sets have an oracle. It is 0 at a stationary point.
 
-    m is the average gradient that our optimizers and `constrain` keep, or `.grad` where they keep none. Each
+    m is the average gradient that our optimizers keep, or `.grad` where they keep none. Each
     parameter costs one oracle call. With sharded parameters, call it on every rank.
 
     Raises:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..constraints.text import catalogue, to_text
-from ._callers import accelerate_prepares
+from ._callers import called_by
 from ._step import whole
 from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
@@ -48,7 +48,8 @@ def allocate_centers(optimizer: Any) -> None:
     """A distributed checkpoint loads only into entries that exist, so a centre always has one."""
     groups = optimizer._groups()
     needs_all = not optimizer.state and any(group["centered"] for group in groups)
-    if needs_all and accelerate_prepares():
+    # Accelerate moves the state dict to its device while weights are still whole, or on the meta device.
+    if needs_all and called_by("accelerate.optimizer.__init__"):
         return
     for group in (group for group in groups if needs_all or group["centered"]):
         for param in group["params"]:

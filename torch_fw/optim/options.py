@@ -2,7 +2,6 @@
 
 import math
 import sys
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from numbers import Integral, Real
@@ -14,6 +13,7 @@ from torch.nn.parameter import Parameter, is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
+from ._callers import called_by
 from .choices import subproblem_for
 
 Group = dict[str, Any]
@@ -196,6 +196,5 @@ def flattened_by_deepspeed(param: Tensor, group: Group) -> bool:
     """ZeRO puts one plain vector in the place of a group's parameters. `zero.Init` empties each one."""
     if "deepspeed" not in sys.modules or hasattr(param, "ds_id"):
         return hasattr(param, "ds_id")
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
     flat = len(group["params"]) == param.ndim == 1 and not isinstance(param, Parameter)
-    return flat and any(name.startswith("deepspeed.") for name in callers)
+    return flat and called_by("deepspeed.")

@@ -223,3 +223,28 @@ def test_the_correction_makes_no_step_longer_than_the_optimizers_own(text):
         before, x.grad = x.detach().clone(), torch.randn(20, 20)
         optimizer.step()
         assert (x - before).norm() < 1.1 * 0.01 * 20
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this PyTorch has no Muon")
+def test_matrices_of_several_shapes_in_one_box_each_end_at_their_optimum():
+    model = torch.nn.ParameterList(torch.full(shape, 0.2) for shape in [(3, 4), (20, 20), (5, 2)])
+    optimizer, targets = VARIANTS["Muon-1"](model.parameters()), [torch.randn_like(x) for x in model]
+    fw.constrain(optimizer, model, {"*": fw.Box(0.1, 0.5)})
+    for step in range(300):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+        for x, target in zip(model, targets, strict=True):
+            x.grad = x.detach() - target
+        optimizer.step()
+    for x, target in zip(model, targets, strict=True):
+        torch.testing.assert_close(x.detach(), target.clamp(0.1, 0.5), atol=0.01, rtol=0)
+
+
+def test_a_set_without_a_projection_ends_there_too_and_undoes_a_write():
+    case, problem = CASES["n_of_m"], Problem.of((2, 4))
+    fw.constrain(
+        optimizer := torch.optim.Adam([x := torch.nn.Parameter(torch.zeros(2, 4))], 0.05), x, case.set
+    )
+    assert problem.train(x, optimizer, 200) < 1.02 * problem.least(case.define)
+    x.data.mul_(9)
+    optimizer.step()
+    assert case.set.contains(x)

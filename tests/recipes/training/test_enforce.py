@@ -84,7 +84,7 @@ def test_the_report_and_the_description_have_the_enforced_sets():
 @pytest.mark.parametrize("name", [name for name in OPTIMIZERS if name not in BASELINES])
 @pytest.mark.parametrize("text", ["NonNegative()", "Symmetric()", "Orthogonal()"])
 def test_a_set_that_an_optimizer_cannot_take_is_refused_by_its_key(name, text):
-    takers = {"NonNegative()": ("dcfw", "adam_fw", "adagrad_fw"), "Symmetric()": ("dcfw",)}
+    takers = dict.fromkeys(("NonNegative()", "Symmetric()"), ("dcfw", "adam_fw", "adagrad_fw"))
     overrides = f"optimizer.name={name}", f"optimizer.rules=[{{match: dense2.weight, constraint: {text}}}]"
     if name in takers.get(text, ()):
         assert str(built(*overrides)[0].param_groups[0]["constraint"]) == text

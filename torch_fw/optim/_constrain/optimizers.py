@@ -140,7 +140,8 @@ def reading_of(optimizer: Any, index: int) -> tuple[bool, float]:
 
 def moves_by_rows(optimizer: Any, index: int) -> bool:
     """Tell whether a group is known to move only the rows that a sparse gradient has."""
-    return type(optimizer) in _BY_ROWS and not optimizer.param_groups[index].get("momentum")
+    group = optimizer.param_groups[index]
+    return type(optimizer) in _BY_ROWS and not (group.get("momentum") or group.get("weight_decay"))
 
 
 def has_a_rate(group: Group) -> bool:

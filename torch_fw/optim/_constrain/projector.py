@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints.numerics import show_non_finite, spread, working_dtype
+from ...constraints.numerics import show_non_finite, working_dtype
 from ...constraints.precision import full_precision
 from .._check import Checker
 from .._fast import feasibility
@@ -107,11 +107,14 @@ class Projector:
         return replace(step, rows=rows)
 
     def _start(self, bucket: Bucket) -> _Step:
-        step, correction, tensors = _Step(bucket), bucket.settings.correction, load_weights(bucket)
+        step, correction, constraint = _Step(bucket), bucket.settings.correction, bucket.constraint
+        if constraint.entrywise and not (correction or bucket.repair):
+            return step
+        tensors = load_weights(bucket)
         if bucket.repair:
             feasibility.mend(bucket, tensors.x)
             store(bucket, tensors)
-        if correction == "averaged" or not (bucket.constraint.entrywise or bucket.constraint.smooth):
+        if correction == "averaged" or not (constraint.entrywise or constraint.smooth):
             step.start = [x.clone() for x in tensors.x]
         if correction == "exact":
             descent = [-g for g in stack_up(bucket, gradients(bucket))]
@@ -221,14 +224,17 @@ def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
     shortest = size * max(torch.finfo(size.dtype).eps ** 0.5, 4 * torch.finfo(bucket.dtype).eps)
     rho = (length / step.given).fmin((length + size / 2) / pushing).fmax(shortest / (pushing + step.given))
     rho = rho.nan_to_num_(0.0, 0.0)
-    rhos = list(map(spread, bucket.by_stack(rho), zs))
+    rhos, finites = (
+        [stack.spread(*each) for stack, *each in zip(bucket.stacks, bucket.by_stack(values), zs, strict=True)]
+        for values in (rho, size * 0)
+    )
     torch._foreach_addcmul_(zs, ns, rhos)
     xs = feasibility.projected(bucket, zs, step.start)
-    for z, x, n, each, finite in zip(zs, xs, ns, rhos, bucket.by_stack(size * 0), strict=True):
+    for z, x, n, each, finite in zip(zs, xs, ns, rhos, finites, strict=True):
         normal = z.sub_(x).mul_(each.reciprocal().nan_to_num_(posinf=0))
         if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
             idle.keep_where_nonzero(normal, n, out=n)
         else:
             n.copy_(normal)
-        torch.add(x, spread(finite, x), out=z)  # a projection could hide NaN
+        torch.add(x, finite, out=z)  # a projection could hide NaN
     unstack(bucket, ns, buffers(bucket, "multiplier"))
