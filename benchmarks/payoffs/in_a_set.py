@@ -3,6 +3,7 @@
     python benchmarks/payoffs/in_a_set.py cnn transformer wide --data FOLDER
 
 Each method's rate is searched by factors of 3 on validation data, and two further seeds give its test figure.
+If one of those diverges, the rate falls once more.
 The runs go to in_a_set.json in --out, and with no task this prints the committed ones.
 """
 
@@ -22,6 +23,8 @@ from torch import nn
 
 import torch_fw as fw
 from torch_fw.recipes.models.gpt import GPT
+
+DIVERGED = -1e9
 
 
 class Convolutions(Images):
@@ -115,7 +118,7 @@ def train(task, name, method, lr, seed):
         optimizer.zero_grad()
         (loss := task.loss(model)).backward()
         if not all(each.isfinite() for each in (loss, *(w.grad.sum() for w in sets))):
-            return {"steps": steps, "validation": -1e9, "test": -1e9}
+            return {"steps": steps, "validation": DIVERGED, "test": DIVERGED}
         optimizer.step()
         if (steps := steps + 1) % every == 0:
             for weight, each in sets.items():
@@ -128,7 +131,7 @@ def train(task, name, method, lr, seed):
     return {
         "steps": steps,
         "usage": round(usage, 2),
-        split: round(quality, 3) if math.isfinite(quality) else -1e9,
+        split: round(quality, 3) if math.isfinite(quality) else DIVERGED,
     }
 
 
@@ -151,7 +154,8 @@ def cell(task, name, method, options):
         lr = search(
             {"lr": METHODS[method][1]}, lambda each: run(each["lr"], 0)["validation"], {"lr": (3, 1 / 3)}
         )["lr"]
-        tests = [run(lr, seed)["test"] for seed in (1, 2)]
+        while DIVERGED in (tests := [run(lr, seed)["test"] for seed in (1, 2)]):
+            lr /= 3
     except KeyError:
         return ""
     digits = 3 if task.name == "transformer" else 1

@@ -181,3 +181,19 @@ def test_the_benchmarks_rivals_project_too(name, svd):
     constraint, target, _ = set_speed.PROBLEMS[name]((25, 40))
     set_speed.by_hand.project(found := target.clone(), constraint, svd)
     torch.testing.assert_close(found, constraint.project(target), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("routine", ["svd", "eigh"])
+def test_a_decomposition_that_fails_in_float32_is_repeated_in_float64(routine, monkeypatch):
+    ball, plain = fw.SpectralBall(0.5), getattr(torch.linalg, routine)
+    start, z = a_step_away(ball, SHAPE)
+    expected = ball.project(z)
+
+    def failing(a, **options):
+        if a.dtype == torch.float32:
+            raise torch.linalg.LinAlgError("The algorithm failed to converge")
+        return plain(a, **options)
+
+    monkeypatch.setattr(torch.linalg, routine, failing)
+    for found in (ball.project(z), ball.project_from(z, start)):
+        torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)

@@ -27,9 +27,10 @@ def decompose(routine: Callable[..., Any], a: Tensor, **options: Any) -> Any:
     """Call a routine of `torch.linalg`. MPS lacks most of them, so there the CPU does it."""
     # In float32, cuSOLVER's eigenvalues of a small matrix are less exact than membership demands.
     widens = a.is_cuda and routine in (torch.linalg.eigh, torch.linalg.eigvalsh)
-    if not (widens or a.is_mps):
-        return routine(a, **options)
-    found = routine(a.double() if widens else a.cpu(), **options)
+    try:
+        found = routine(a.double() if widens else a.cpu() if a.is_mps else a, **options)
+    except torch.linalg.LinAlgError:  # in float32, many equal values can keep it from converging
+        found = routine((a.cpu() if a.is_mps else a).double(), **options)
     return found.to(a) if isinstance(found, Tensor) else [each.to(a) for each in found]
 
 
@@ -161,9 +162,8 @@ def subspace_near(a: Tensor, start: Tensor, least_rank: float) -> Tensor | None:
 def gram_spectrum(a: Tensor) -> tuple[Tensor, Tensor]:
     """Return rough singular values of wide matrices, in rising order, and their left vectors."""
     gram = gram_of(normalized(a.to(widest_dtype(a.device)) if a.shape[1] < LEAST_SIDE else a))
-    gram.diagonal(dim1=1, dim2=2).add_(1)  # LAPACK can fail to converge on repeated zeros
     values, vectors = (each.to(a.dtype) for each in decompose(torch.linalg.eigh, gram))
-    return values.sub_(1).clamp_(min=0).sqrt_() * peak(a)[:, None], vectors
+    return values.clamp_(min=0).sqrt_() * peak(a)[:, None], vectors
 
 
 def top_eigenvectors(symmetric: Tensor, k: int) -> Tensor:

@@ -89,15 +89,16 @@ def lp_norm(x: Tensor, p: float) -> Tensor:
     """Return the ℓp norm of each row."""
     if p == 1:
         return x.abs().sum(1)
-    if p == 2 and x.dtype == torch.float32 and x.shape[1] <= _SHORT and not x.is_mps:
-        return torch.linalg.vector_norm(x, dim=1, dtype=torch.float64).float()  # where no square overflows
-    if p == 2 and x.shape[1] > _SHORT and tuned_for_cpu(x.device):
+    if p == 2 and x.numel() > _SHORT and tuned_for_cpu(x.device):
         # One pass, in blocks that keep its digits. Only a norm near the ends of the range needs the others.
         whole = x.shape[1] - x.shape[1] % _BLOCK
-        blocks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, _BLOCK)), dim=2)
-        norm = torch.cat([blocks, x[:, whole:]], 1).square_().sum(1).sqrt_()
+        blocks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (whole // _BLOCK, _BLOCK)), dim=2)
+        rest = torch.linalg.vector_norm(x[:, whole:], dim=1)
+        norm = blocks.square_().sum(1).addcmul_(rest, rest).sqrt_()
         if ((norm > 1e-12) & (norm < math.inf)).all():
             return norm
+    if p == 2 and x.dtype == torch.float32 and x.shape[1] <= _SHORT and not x.is_mps:
+        return torch.linalg.vector_norm(x, dim=1, dtype=torch.float64).float()  # where no square overflows
     top = peak(x)
     if p == math.inf:
         return top
