@@ -168,6 +168,7 @@ def main():
     parser.add_argument("--steps", type=int, default=200)
     args = parser.parse_args()
     torch.set_num_threads(1)
+    torch.empty(7_000_000)  # as in any real run, or glibc would fault in each temporary afresh, AdamW's too
     chosen = (
         [name for name in PROBLEMS | OTHERS if name.startswith(tuple(args.only))] if args.only else PROBLEMS
     )

@@ -169,3 +169,14 @@ def test_a_step_on_a_sparse_table_handles_only_the_rows_that_were_touched(kind, 
         ends.append(table.weight.detach())
     # The multiplier's pace goes by the norm of all that is projected.
     torch.testing.assert_close(*ends, atol=0.02 if "PerSlice" in text else 1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [fw.AdamFW, fw.AdagradFW])
+@pytest.mark.parametrize("foreach", [False, True])
+@pytest.mark.parametrize("text", ["Simplex(100)", "Sum(100)", "PerSlice(Simplex(5))"])
+def test_an_entry_with_a_tiny_gradient_does_not_take_up_the_whole_sum(text, foreach, kind):
+    x = torch.nn.Parameter(torch.full(SHAPE, 0.1))
+    x.grad = 1 + torch.rand(SHAPE)
+    x.grad[0, 0] = 1e-7
+    kind([x], 0.01, constraint=text, foreach=foreach).step()
+    assert (x - 0.1).abs().max() < 0.03

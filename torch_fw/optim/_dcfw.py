@@ -13,7 +13,7 @@ from ._keywords import drop_keywords
 from ._step import idle
 from ._step.formulas import average, dot, norm
 from ._step.settings import Averaging, Settings, State
-from .choices import subproblem_for
+from .choices import projects_in_metric, subproblem_for
 from .options import REQUIRED, Group, constraint_of
 
 
@@ -44,7 +44,7 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
 
 def projected_step(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: float) -> Tensor:
     """Solve that problem by a projection, whose search begins at the last answer, x."""
-    if h is None or constraint.supports("project_in_metric"):
+    if h is None or projects_in_metric(constraint):
         return constraint.project_from(x - lr * (m if h is None else m / h), x, h)
     # A second projection takes H in: it scales only the part of m that the set lets through.
     rho = lr * norm(m / h) / norm(m)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .. import constraints as sets
+from ..constraints.adapter import as_stacked
 from ..constraints.stacked import StackedSet
 
 
@@ -78,6 +79,11 @@ def subproblem_for(constraint: sets.Constraint | None, chosen: str) -> str:
     # A user's subclass with an oracle of its own may be another set than its parent projects on.
     renewed = kind.lmo is not StackedSet.lmo and kind.project is StackedSet.project
     return "projection" if constraint.supports("project") and not renewed else "frank_wolfe"
+
+
+def projects_in_metric(constraint: sets.Constraint) -> bool:
+    """Under a fixed sum, an entry whose gradients have been tiny would take up all that the others give."""
+    return constraint.supports("project_in_metric") and as_stacked(constraint).solid
 
 
 def oracle_cost(constraint: Any, shape: Sequence[int]) -> int:

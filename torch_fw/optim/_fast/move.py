@@ -10,6 +10,7 @@ from ...constraints.numerics import divide, peak, rows, spread, tuned_for_cpu
 from .._step import idle
 from .._step.weights import decayed
 from .._step.whole import Record
+from ..choices import projects_in_metric
 from . import feasibility
 from .inner_loop import InnerLoop, Subproblem, dot
 
@@ -100,7 +101,7 @@ def _projected_step(problem: Subproblem) -> None:
     if bucket.constraint.entrywise:
         _descend(problem)
         feasibility.project(bucket, ys := xs)
-    elif hs[0] is None or bucket.constraint.supports("project_in_metric"):
+    elif hs[0] is None or projects_in_metric(bucket.constraint):
         zs = list(map(partial(_descended, lr=problem.lr), xs, ms, hs))
         ys = feasibility.projected(bucket, zs, xs, *([] if hs[0] is None else [hs]))
     else:
