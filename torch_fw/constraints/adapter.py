@@ -80,7 +80,7 @@ class _Adapter(StackedSet):
             # No member lies farther along d than the oracle's answer, so that proves x to be outside.
             farthest = self.lmo_stack(-(d := x - (member := self.repair_stack(x))))
             allowed = d.abs() * (slack.error + slack.rtol * member.abs())
-            return rows(d * (x - farthest) - allowed).sum(1) <= 0
+            return ~(rows(d * (x - farthest) - allowed).sum(1) > 0)
         inside = [bool(each.isfinite().all()) and bool(self.wrapped.contains(each)) for each in x]
         return torch.tensor(inside, device=x.device)
 

@@ -214,7 +214,7 @@ def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
     """Take Frank-Wolfe steps on the distance from x. They stand in for a projection that a set lacks."""
     for _ in range(_STEPS_TOWARDS):
         away = member - x
-        step = constraint.lmo_stack(away) - member
+        step = (constraint.lmo_stack(away) - member).nan_to_num_()  # a user's oracle may divide 0 by 0
         share = divide(-rows(away * step).sum(1), rows(step * step).sum(1)).clamp_(0, 1)
         member = member.addcmul(spread(share, x), step)
     if constraint.solid and constraint.at_origin:  # an entry that a vertex has pulled back may overshoot

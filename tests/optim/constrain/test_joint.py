@@ -52,7 +52,7 @@ def assert_as_one_tensor(build, steps=6):
         give(apart, one.x.grad)
         first.step()
         second.step()
-        torch.testing.assert_close(flat(apart), flat(one), atol=1e-8, rtol=0)
+        torch.testing.assert_close(flat(apart), flat(one), atol=1e-7, rtol=0)  # the first multiplier has √eps
     (ours,), (expected,) = fw.report(first), fw.report(second)
     assert (ours.name, ours.shape, ours.zeros) == ("a, b, c, d", (12,), pytest.approx(expected.zeros))
     assert (ours.usage, ours.gap) == pytest.approx((expected.usage, expected.gap), abs=1e-7)
