@@ -104,7 +104,7 @@ def trained(line):
 
 def test_every_line_has_a_check():
     assert list(LINES) == list(HOLDS)
-    assert len(LINES) + 1 == len(TABLE)
+    assert len(LINES) + 2 == len(TABLE)
 
 
 @pytest.mark.filterwarnings("ignore:.*lies outside")

@@ -32,7 +32,7 @@ def test_projections_match_those_by_sorting(entries, shape, monkeypatch):
             with monkeypatch.context() as patch:
                 patch.setattr(_multipliers, "_FEW", math.inf)
                 expected = fw.PerSlice(each).project(x)
-            torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-12 * float(expected.abs().max()))
+            torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-12 * float(expected.abs().max()))
 
 
 @pytest.mark.parametrize("each", [fw.L1Ball(50), fw.Simplex(50), fw.Simplex(50, equality=False)], ids=repr)

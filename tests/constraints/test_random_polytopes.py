@@ -117,8 +117,8 @@ def test_a_metric_of_any_spread_takes_few_rounds_and_ends_at_the_isotonic_regres
         assert x.diff().min() >= -1e-6
         if not step:  # Adam's first step goes by the sign, in the metric of the gradient's size
             h = x.grad.abs().double() + 1e-8
-            expected = scipy.optimize.isotonic_regression(start - 0.1 * x.grad / h, weights=h).x
-            np.testing.assert_allclose(x.detach(), expected, atol=1e-5)
+            expected = scipy.optimize.isotonic_regression(z := start - 0.1 * x.grad / h, weights=h).x
+            np.testing.assert_allclose(increasing.project_in_metric(z, h), expected, atol=1e-5)
 
 
 def test_equations_in_float64_may_be_closer_than_float32_could_tell():

@@ -40,7 +40,8 @@ def share_left(optimizer, x, constraint, steps=600, target=None):
 @pytest.mark.parametrize("text", CHEAP)
 def test_the_sliding_optimizers_end_there_with_their_default_options(kind, text):
     x, constraint = parameter(*SHAPE, scale=0), fw.parse_constraint(text)
-    assert share_left(kind([x], RATES[kind], constraint=constraint), x, constraint, 300) < 0.02
+    steps = 500 if kind is fw.AdamFW and "Simplex" in text else 300  # the normal part halves its steps
+    assert share_left(kind([x], RATES[kind], constraint=constraint), x, constraint, steps) < 0.02
 
 
 @pytest.mark.parametrize("text", CHEAP[:7])

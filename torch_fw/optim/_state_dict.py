@@ -35,6 +35,9 @@ class ParamGroup(dict[str, Any]):
     def __missing__(self, key: str) -> Any:
         return OPTIONAL[key]
 
+    def __or__(self, changes: Any) -> Any:
+        return ParamGroup({**self, **changes})
+
 
 def drop_strays(optimizer: Any) -> None:
     """Forget unused state of parameters that have been swapped for others, as Accelerate does under FSDP2."""

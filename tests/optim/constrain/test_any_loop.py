@@ -383,3 +383,12 @@ def test_a_gpu_is_never_waited_for_and_more_layers_launch_no_more(each, within):
         assert not any("linalg" in name and "norm" not in name for name in watch.names)  # those wait on CUDA
         calls.append(watch.calls - watch.reads)  # AdamW reads its own counters, on the CPU
     assert calls[0] == calls[1]
+
+
+def test_update_reads_the_options_that_are_off_under_a_rule_too():
+    ends = []
+    for foreach in (False, True):
+        optimizer = fw.StochasticFW([x := nn.Parameter(torch.zeros(4))], constraint=None, foreach=foreach)
+        fw.constrain(optimizer, x, fw.L2Ball(1))
+        ends.append(run(optimizer, 2))
+    torch.testing.assert_close(*ends)

@@ -201,7 +201,7 @@ def overridden(optimizer: FrankWolfeOptimizer, bindings: list[Binding]) -> list[
             binding = bound.get(id(param))
             key = binding and (id(binding.constraint), *binding.options.values(), param.shape)
             if key not in parts:
-                parts[key] = {**group, "params": [], "param_names": [], **_changes(binding, group, optimizer)}
+                parts[key] = group | {"params": [], "param_names": []} | _changes(binding, group, optimizer)
             parts[key]["params"].append(param)
             parts[key]["param_names"].append(binding.name if binding else parameter_name(group, index, place))
         found += parts.values()
