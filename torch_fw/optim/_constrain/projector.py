@@ -18,6 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...constraints import L2Ball
+from ...constraints.adapter import acts_as
 from ...constraints.numerics import show_non_finite, working_dtype
 from ...constraints.precision import full_precision
 from .._check import Checker
@@ -108,13 +110,14 @@ class Projector:
 
     def _start(self, bucket: Bucket) -> _Step:
         step, correction, constraint = _Step(bucket), bucket.settings.correction, bucket.constraint
-        if constraint.entrywise and not (correction or bucket.repair):
+        searches = not (constraint.entrywise or constraint.smooth or acts_as(constraint, L2Ball))
+        if not (searches or correction or bucket.repair):
             return step
         tensors = load_weights(bucket)
         if bucket.repair:
             feasibility.mend(bucket, tensors.x)
             store(bucket, tensors)
-        if correction == "averaged" or not (constraint.entrywise or constraint.smooth):
+        if searches or correction == "averaged":
             step.start = [x.clone() for x in tensors.x]
         if correction == "exact":
             descent = [-g for g in stack_up(bucket, gradients(bucket))]
