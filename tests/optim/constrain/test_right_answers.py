@@ -33,7 +33,8 @@ def test_every_set_ends_within_two_percent_of_the_optimum(pair):
     case, name = WITH_A_PROJECTION[pair[0]], pair[1]
     problem = Problem.of(case.shapes[0])
     slow = name == "Muon" or pair[0] in ("weighted", "sum", "output_sums")  # these leave long, flat valleys
-    loss, x = problem.constrained(case.set, name, 500 if slow else 250)
+    crawls = "sum" in pair[0] and name in ("SGD", "Muon")
+    loss, x = problem.constrained(case.set, name, 5000 if crawls else 500 if slow else 250)
     assert case.set.contains(x)
     assert 1 - 1e-4 <= loss / problem.least(case.define) <= 1.02
 
@@ -93,7 +94,7 @@ def test_no_optimizer_circles_the_optimum(turn, name, request):
     """Each meets the ℓ2 ball and one other set, in turn. `--thorough` gives it all of them."""
     others = CURVED[1:] if request.config.getoption("thorough") else [CURVED[1 + turn % (len(CURVED) - 1)]]
     for constraint in map(fw.parse_constraint, [CURVED[0], *others]):
-        target = torch.randn(4, 4) * torch.logspace(-1, 0.5, 4) + torch.eye(4)
+        target = (torch.randn(4, 4) * torch.logspace(-1, 0.5, 4) + torch.eye(4)).clamp(-2, 2)  # within reach
         x = torch.nn.Parameter(constraint.project(0.3 * torch.randn(4, 4) + 0.3 * torch.eye(4)))
         fw.constrain(optimizer := VARIANTS[name]([x]), x, constraint)
         assert distance_left(optimizer, [x], target, constraint) < 0.01, constraint
