@@ -138,17 +138,18 @@ def leading_range(a: Tensor, k: int) -> Tensor:
     return basis
 
 
-def subspace_near(a: Tensor, start: Tensor, least_rank: float) -> Tensor | None:
+def subspace_near(a: Tensor, start: Tensor, radius: float) -> Tensor | None:
     """Return orthonormal columns near the top right singular vectors of one matrix, a step from `start`.
 
     They are those of `start` after a step of the power method, and some for what these leave out. Return None
     if the rank of `start` is too high for that to pay.
     """
-    size, step = (float(lp_norm(rows(each), 2)) for each in (start, a - start))
-    # Noisy steps leave a long tail of tiny singular values, which the next step replaces anyway.
-    negligible = max(min(step / 2, size / 100), 100 * torch.finfo(a.dtype).eps * size)
-    width = 1.5 * least_rank + 8
+    size = lp_norm(rows(start), 2)
+    width = 1.5 * float(radius / size) ** 2 + 8  # on the ball's boundary, the rank is at least that square
     while width <= 0.4 * min(a.shape[1:]):
+        # Noisy steps leave a long tail of tiny singular values, which the next step replaces anyway.
+        tail = min(float(lp_norm(rows(a - start), 2)) / 2, float(size) / 100)
+        negligible = max(tail, 100 * torch.finfo(a.dtype).eps * float(size))
         left, triangle = decompose(torch.linalg.qr, start @ _start_block(a, a.shape[2], int(width)))
         # Each diagonal entry is about as long as what the columns before it leave of `start`.
         if (rank := int((triangle[0].diagonal().abs() > negligible).sum())) < width - 4:

@@ -180,8 +180,7 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
 
     def _near(self, a: Tensor, start: Tensor) -> Tensor:
         """Solve the problem in a subspace, as block Frank-Wolfe does (Allen-Zhu et al., 2017)."""
-        least_rank = float(self.radius / lp_norm(rows(start), 2)) ** 2
-        if (basis := subspace_near(a, start, least_rank)) is not None:
+        if (basis := subspace_near(a, start, self.radius)) is not None:
             small, inside = self._shrunk(a @ basis)
             if not settled(inside):  # or else there is room for what the subspace lacks
                 return small @ basis.mT

@@ -16,6 +16,8 @@ from .numerics import divide, peak, rows, show_non_finite, spread, working_dtype
 from .precision import full_precision
 
 _STEPS_TOWARDS = 32
+#: After a step, weights are repaired once they lie outside by this share of what `contains` allows.
+DRIFT = 1 / 8
 
 
 def rtol_of(dtype: torch.dtype) -> float:
@@ -144,7 +146,7 @@ class StackedSet(Constraint):
     def repair(self, x: Tensor) -> Tensor:
         if self.contains(x):
             return x
-        return self._apply(lambda stack: self.mend_stack(stack, Slack.of(stack)), x)
+        return self._apply(lambda stack: mended(self, stack), x)
 
     def project(self, x: Tensor) -> Tensor:
         return self._apply(self.project_stack, x)
@@ -210,6 +212,12 @@ class StackedSet(Constraint):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def mended(constraint: StackedSet, x: Tensor, share: float = 1.0) -> Tensor:
+    """Repair the weights that lie outside by more than `share` of the tolerance."""
+    slack = Slack.of(x)
+    return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
+
+
 def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
     """Take Frank-Wolfe steps on the distance from x. They stand in for a projection that a set lacks."""
     for _ in range(_STEPS_TOWARDS):
@@ -219,9 +227,7 @@ def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
         member = member.addcmul(spread(share, x), step)
     if constraint.solid and constraint.at_origin:  # an entry that a vertex has pulled back may overshoot
         member = member.clamp_(-x.abs(), x.abs())
-    slack = Slack.of(member)
-    mends = constraint.supports("repair")  # rounding would add up over the steps of a run
-    return constraint.mend_stack(member, slack._replace(rtol=slack.rtol / 8)) if mends else member
+    return mended(constraint, member, DRIFT) if constraint.supports("repair") else member
 
 
 class Searched(StackedSet):

@@ -127,8 +127,8 @@ class Checker:
             params = _with_gradients(group)
             if len(params) < len(group["params"]):
                 skipped |= set(map(id, group["params"])).difference(map(id, params))
-            states = [optimizer.state.get(param, {}) for param in params]
-            task = Task.of(group, settings[index])._replace(params=params, states=states, stamp=object())
+            task = Task.of(group, settings[index]).with_states(params, optimizer.state)
+            task = task._replace(stamp=object())
             if (now := _Snapshot.of(task)) == (last := self._last.get(index)):
                 task = task._replace(stamp=last.task.stamp)  # type: ignore[union-attr]
             else:

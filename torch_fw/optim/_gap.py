@@ -53,7 +53,7 @@ def _tasks(optimizer: Any) -> list[Task]:
 
 
 def _task(group: Group, settings: Settings, states: Any) -> Task:
-    return Task.of(group, settings)._replace(states=[states.get(param, {}) for param in group["params"]])
+    return Task.of(group, settings).with_states(group["params"], states)
 
 
 def _gap(task: Task) -> Tensor | None:

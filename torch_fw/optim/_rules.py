@@ -113,13 +113,10 @@ class Rule:
                 x, factor = None, self.relative * joint_usage(self.constraint, weights)
             else:
                 factor = self.relative * self.constraint.usage(x := next(weights))
-            zeros = None if factor else torch.zeros(sum(map(Tensor.numel, params)) if x is None else x.shape)
-            if (
-                zeros is not None
-                and self.constraint.supports("contains")
-                and not self.constraint.contains(zeros)
-            ):
-                raise ValueError("it is zero, so relative= has no size to go by: give it an earlier rule")
+            if not factor and self.constraint.supports("contains"):
+                shape = [sum(map(Tensor.numel, params))] if x is None else x.shape
+                if not self.constraint.contains(torch.zeros(shape)):
+                    raise ValueError("it is zero, so relative= has no size to go by: give it an earlier rule")
         if factor and x is not None and (size := float(x.square().mean().sqrt())) < _TINY:
             warn(
                 f"parameter {members[0][0]} starts with entries of about {size:.1g}, so relative="

@@ -86,8 +86,7 @@ def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
     for group in optimizer._groups():
         params = [p for p in group["params"] if "step" in optimizer.state.get(p, ())]
         params = [p for p in params if not step_count(optimizer.state[p])]
-        task = Task.of(group, optimizer._settings(group))
-        task = task._replace(params=params, states=[optimizer.state[p] for p in params])
+        task = Task.of(group, optimizer._settings(group)).with_states(params, optimizer.state)
         found |= {keys[param]: state for param, state in whole.placeholders(task, optimizer.update)}
     return found
 

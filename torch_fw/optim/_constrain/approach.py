@@ -27,7 +27,7 @@ from ...constraints.numerics import matrices, tuned_for_cpu
 from ...constraints.precision import full_precision
 from .._fast.buckets import Bucket
 from .._fast.feasibility import nearest as nearest_members
-from .._fast.load import Tensors, buffers, copy, load_weights, rounds, stack_up, store
+from .._fast.load import Tensors, buffers, load_weights, rounds, stack_up, store, unstack
 from .._fast.plan import plan
 from .._ranks.agreement import agree, differs_elsewhere
 from .._step.capture import refusal
@@ -112,7 +112,7 @@ class Approach:
         if watched or 0 <= schedule.left < WINDOW:
             self._fitting.observe(bucket, sizes := bucket.norms(offsets))
         if not schedule.pulls:
-            return _keep(bucket, offsets)
+            return unstack(bucket, offsets, buffers(bucket, "to_hidden"))
         torch._foreach_add_(tensors.x, offsets)
         if watched:
             self._fitting.note(bucket, tensors.x, sizes)
@@ -201,12 +201,7 @@ def _store(bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
     x = load_weights(bucket).x if rounds(bucket) else tensors.x
     _remember(bucket, x)
     torch._foreach_sub_(z, x)
-    _keep(bucket, z)
-
-
-def _keep(bucket: Bucket, offsets: list[Tensor]) -> None:
-    pairs = zip(bucket.stacks, offsets, strict=True)
-    copy(buffers(bucket, "to_hidden"), [part for stack, each in pairs for part in stack.members(each)])
+    unstack(bucket, z, buffers(bucket, "to_hidden"))
 
 
 def _sketch(x: Tensor) -> Tensor:

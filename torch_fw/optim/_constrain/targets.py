@@ -40,7 +40,7 @@ def targets_of(
         for name, param in members
         if param not in gains and not is_lazy(param)
     ]
-    _check_structures(structured, module, spared is not None)
+    _check_structures(structured, module, weights, spared is not None)
     unread = [name for name, param in left if ".experts." in name and weights[param].kind == "other"]
     if unread and any(rule.match is nn.Linear for rule, _, _ in structured):
         raise ValueError(f"the layout of the experts in {unread[0]} is not known: give them a rule by name")
@@ -57,10 +57,12 @@ def targets_of(
             yield filters + [Target(rule.as_stored(weights.get(each[1])), [each]) for each in rest]
 
 
-def _check_structures(structured: list[tuple[Rule, str, Tensor]], model: nn.Module, trains: bool) -> None:
+def _check_structures(
+    structured: list[tuple[Rule, str, Tensor]], model: nn.Module, weights: dict[Tensor, Weight], trains: bool
+) -> None:
     """Refuse, or else name, the weights that would end without their structure."""
     found = (re.match(r"(.*?)(?<![^.])(base_layer\.|lora_)", name) for name, _ in model.named_parameters())
-    adapted, weights, frozen = tuple({match[1] for match in found if match}), first_uses(model), []
+    adapted, frozen = tuple({match[1] for match in found if match}), []
     for rule, name, param in structured:
         constraint: Any = rule.as_stored(weights.get(param)).constraint
         with rule.about([(name, param)]):

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import show_non_finite
-from ...constraints.stacked import Slack, StackedSet
+from ...constraints.stacked import DRIFT, Slack, StackedSet, mended
 from .._ranks.layout import has_values
 from .._step.settings import Task
-from .._step.weights import DRIFT, mended
 from ..choices import choices
 from .buckets import Bucket, Stack
 from .load import load_weights
@@ -49,11 +48,7 @@ def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
 
 def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
     """Return the nearest members, or near ones where the set has no projection."""
-    found = (
-        constraint.project_stack(x)
-        if constraint.supports("project")
-        else constraint.mend_stack(x, Slack.of(x))
-    )
+    found = constraint.project_stack(x) if constraint.supports("project") else mended(constraint, x)
     return show_non_finite(found, x)
 
 

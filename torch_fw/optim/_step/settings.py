@@ -150,6 +150,10 @@ class Task(NamedTuple):
             settings, None if constraint is None else as_stacked(constraint), group["params"], [], group
         )
 
+    def with_states(self, params: list[Tensor], states: Any) -> Task:
+        """Return the task for these parameters. It makes no entry in `states` for one that has none."""
+        return self._replace(params=params, states=[states.get(param, {}) for param in params])
+
     def at(self, places: list[int]) -> Task:
         return self._replace(
             params=[self.params[at] for at in places], states=[self.states[at] for at in places]

@@ -10,10 +10,7 @@ from torch import Tensor
 from ...constraints import L1Ball, L2Ball, LpBall
 from ...constraints.adapter import as_stacked
 from ...constraints.numerics import lp_norm
-from ...constraints.stacked import Slack, StackedSet
-
-#: After a step, weights are repaired once they lie outside by this share of what `contains` allows.
-DRIFT = 1 / 8
+from ...constraints.stacked import StackedSet
 
 
 def decayed(constraint: StackedSet | None, x: Tensor, keep: float) -> Tensor:
@@ -26,12 +23,6 @@ def decayed(constraint: StackedSet | None, x: Tensor, keep: float) -> Tensor:
     if constraint.supports("repair"):
         return x.lerp(constraint.repair_stack(zero), 1 - keep)
     return x.lerp((constraint.lmo_stack(zero + 1) + constraint.lmo_stack(zero - 1)) / 2, 1 - keep)
-
-
-def mended(constraint: StackedSet, x: Tensor, share: float = 1.0) -> Tensor:
-    """Repair the weights that lie outside by more than `share` of the tolerance."""
-    slack = Slack.of(x)
-    return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
 
 
 def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:

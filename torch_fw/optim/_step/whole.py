@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import working_dtype
+from ...constraints.stacked import DRIFT, mended
 from .._ranks.layout import local, shared, whole
 from ..options import constraint_of
 from .settings import State, Task, step_count
-from .weights import DRIFT, decayed, mended, round_weights
+from .weights import decayed, round_weights
 
 Update = Callable[..., Tensor]
 _OF_THE_BASE = ("step", "center", "residual", "settled")
