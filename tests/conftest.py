@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import tarfile
@@ -98,6 +99,14 @@ def _batches_by_default(request, monkeypatch):
     if not request.node.get_closest_marker("real_default"):
         monkeypatch.setattr("torch_fw.optim._fast.kernel.by_default", lambda build: False)
         monkeypatch.setattr("torch_fw.optim._fast.gpu.by_default", lambda param: False)
+
+
+@pytest.fixture(autouse=True)
+def _own_garbage():
+    """Finalizers, such as the warning of a run that ends early, must not speak in a later test."""
+    gc.freeze()
+    yield
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)

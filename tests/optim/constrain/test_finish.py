@@ -85,7 +85,6 @@ def test_it_serves_a_joint_rule_over_two_optimizers():
 
 @pytest.mark.parametrize("ending", ["early", "on time", "finish", "remove", "no step"])
 def test_an_optimizer_that_is_dropped_early_warns(ending):
-    gc.collect()
     _, optimizer, handle = constrained(within=3)
     run(optimizer, {"on time": 3, "no step": 0}.get(ending, 2))
     getattr(handle, ending, bool)()
