@@ -44,8 +44,7 @@ def main(words=None):
 
     print("| Run | Steps | CPU seconds | Validation | Test |", "|---" * 5 + "|", sep="\n")
     search({"scale": 0.5}, scaled, {"scale": (0.5, 2)})
-    for setting in ({}, {"lr": 0.01}):
-        score(methods.spectral_fw, setting)
+    score(methods.spectral_fw, {})
 
 
 if __name__ == "__main__":

@@ -38,9 +38,6 @@ class Task:
     clip_norm = None
     reference_method = None  # a method that is the reference at every setting, and so need not be timed
 
-    def given_steps(self, method):
-        """Return a number of steps that needs no timing, if there is one."""
-
 
 @dataclass
 class Side:
@@ -132,13 +129,12 @@ class Run:
         return json.loads(self.file.read_text()) if self.file.exists() else {}
 
     def _steps(self):
-        """Later seeds take as many steps as the first did, so they may run on another machine."""
-        first = Run(self.task, self.method, self.setting, 0).measures
-        return (
-            first.get("steps")
-            or self.task.given_steps(self.method)
-            or affordable_steps(self.task, self.method, self.setting)
-        )
+        """Later seeds and later code take as many steps as the first did, so they may run on any machine."""
+        first = Run(self.task, self.method, self.setting, 0)
+        start = f"{self.task.name}: {first.name.partition('code=')[0]}"
+        earlier = [run for name, run in first._read().items() if name.startswith(start)]
+        steps = (earlier or [first.measures])[0].get("steps")
+        return steps or affordable_steps(self.task, self.method, self.setting)
 
     def model(self):
         if self._model is None:

@@ -3,14 +3,13 @@
     python benchmarks/payoffs/zoo.py llama vit --data FOLDER [--only muon adamw]
 
 Every run's figures go to zoo.json in --out, so the same command resumes. With no task, this prints the
-committed ones. Only those have the runs of version 0.2.
+committed ones.
 It needs `pip install transformers timm peft scikit-learn`, and downloads six pretrained models.
 """
 
 import argparse
 import math
 from statistics import mean
-from types import SimpleNamespace
 
 import zoo_methods as methods
 import zoo_tasks as tasks
@@ -22,8 +21,6 @@ HEADER = [
     "Task",
     "Seeds",
     "Defaults",
-    "Version 0.2",
-    "Change",
     "Muon",
     "So we are",
     "AdamW",
@@ -31,8 +28,6 @@ HEADER = [
     "Muon's setting",
     "AdamW's",
 ]
-#: Its recorded runs give the number of steps that fit Muon's time.
-RELEASED = SimpleNamespace(__name__="spectral_fw", code="4d97b0e")
 NOISE = 0.002  # a search does not follow a smaller gain
 
 
@@ -46,13 +41,11 @@ class Runs:
     def __init__(self, kind, options):
         self.task = methods.against_muon(kind, options)
         self.trained, self.seeds = options.only * bool(options.names), options.seeds
-        released = Run(self.task, RELEASED, {}, 0).measures.get("steps")
-        self.task.given_steps = lambda method: method is methods.spectral_fw and released
 
     def loss(self, method, setting, split, seed=0):
         run = Run(self.task, method, setting, seed)
         if not run.peek(losses):
-            if method is RELEASED or method.__name__ not in self.trained:
+            if method.__name__ not in self.trained:
                 return math.nan
             run.measure(losses)
             print(f"{self.task.name}: {run.name}: {run.measures}", flush=True)
@@ -75,17 +68,15 @@ class Runs:
     def row(self):
         """Tune on the first seed. Ours and Muon show their mean over the seeds that they all have."""
         muon, adamw = self.tuned(methods.muon), self.tuned(methods.adamw)
-        sides = [(methods.spectral_fw, {}), (RELEASED, {}), (methods.muon, muon)]
+        sides = [(methods.spectral_fw, {}), (methods.muon, muon)]
         tests = [self.tests(*side) for side in sides]
         seeds = min((len(each) for each in tests if not math.isnan(each[0])), default=1)
-        ours, before, theirs = (mean(each[:seeds]) for each in tests)
-        steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides[::2])
+        ours, theirs = (mean(each[:seeds]) for each in tests)
+        steps = (Run(self.task, *side, 0).measures.get("steps", 0) for side in sides)
         return [
             self.task.name,
             str(seeds),
             f"{ours:.3f}",
-            f"{before:.3f}",
-            f"{(ours - before) / abs(before):+.1%}",
             f"{theirs:.3f}",
             self.verdict(ours - theirs, theirs),
             f"{self.loss(methods.tuned_adamw, adamw, 'test'):.3f}",

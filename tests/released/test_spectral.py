@@ -127,15 +127,3 @@ def test_one_with_other_groups_than_today_is_refused_until_it_is_converted(tmp_p
     dcp_to_torch_save(CHECKPOINTS / "plain", tmp_path / "whole.pt")
     optimizer.load_state_dict(torch.load(tmp_path / "whole.pt"))
     assert_kept(optimizer, model, stored["states"][0])
-
-
-@pytest.mark.parametrize(
-    ("pace", "step", "kept"), [(1, 900, 1), (1, 4000, 0.5), (1, 10**6, 1 / 3), (0.1, 10**6, 0.1)]
-)
-def test_a_pace_that_had_fallen_in_a_long_run_stays_there(pace, step, kept):
-    stored, model = torch.load(cases.FIXTURES / "spectral_state_dicts_4d97b0e.pt")["module"], cases.network()
-    for state in stored["state"]["state"].values():
-        state["pace"].fill_(pace), state["step"].fill_(step)
-    (optimizer := fw.SpectralFW(model)).load_state_dict(stored["state"])
-    cases.advance(optimizer, model, 0, 2)
-    assert float(optimizer.state[model.up.weight]["pace"]) == pytest.approx(kept)

@@ -114,7 +114,7 @@ def polar_factor(
     gram = gram_of(x)
     # ‖XXᵀ‖_F bounds the top singular value's square; the margin covers rounding.
     bound = torch.linalg.vector_norm(gram, dim=(1, 2), keepdim=True, dtype=direction.dtype)
-    bound.mul_(1.04 if low else 1.01).clamp_(min=1)
+    bound = bound.mul_(1.05 if low else 1.01).clamp_(min=1).to(x.dtype)  # a CPU is slow on mixed dtypes
     gram.div_(bound)
     root, steps = bound.rsqrt_(), _schedule(count, tol, _BFLOAT16_MARGIN if low else 1.0)
     run, shrink = _gram_run(x, count, tol)
@@ -133,7 +133,7 @@ def polar_factor(
         x = torch.baddbmm(x, *in_order(gram_of(x) if done > 1 else gram, x), beta=a * last, alpha=b * last)
     if strong is not None:
         x.addcmul_(strong, root, value=-1 if low else -scale)
-    return x * root.fill_(scale) if low else x  # one pass, which also widens
+    return x.float().mul_(scale) if low else x
 
 
 def _gram_run(x: Tensor, count: int | None, tol: float) -> tuple[Sequence[Step], float]:

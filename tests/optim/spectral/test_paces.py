@@ -10,6 +10,7 @@ from torch import nn
 import torch_fw as fw
 from tests.optim.helpers import parameter, run
 from torch_fw.constraints._polar import polar_factor
+from torch_fw.recipes.training.muon import MuonWithAdamW
 
 
 def steps(model, given=lambda model: model, **options):
@@ -110,11 +111,146 @@ def test_small_weights_under_relus_with_no_normalisation_learn():
     assert trained_loss(model, inputs, inputs[:, :4].argmax(1), 150)[0] < 0.5  # a guess gives ln 4
 
 
-def test_a_probe_on_features_of_norm_one_does_not_fill_its_set():
+def fitted(optimizer, loss, count):
+    rates = [group["lr"] for group in optimizer.param_groups]
+    for step in range(count):
+        for group, rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate * min(1, 2 - 2 * step / count)
+        optimizer.zero_grad()
+        loss(step).backward()
+        optimizer.step()
+    return optimizer
+
+
+@pytest.mark.parametrize("foreach", [False, True])
+def test_a_probe_on_features_of_norm_one_is_level_with_tuned_adamw(foreach):
+    centres, labels = torch.randn(10, 512), torch.arange(8000) % 10
+    features = nn.functional.normalize(centres[labels] + 7 * torch.randn(8000, 512))
+
+    def final(make):
+        probe = nn.Linear(512, 10)
+
+        def loss(step):
+            batch = slice(step * 100 % 7000, step * 100 % 7000 + 100)
+            return nn.functional.cross_entropy(probe(features[batch]), labels[batch])
+
+        fitted(make(probe), loss, 400)
+        return nn.functional.cross_entropy(probe(features[7000:]), labels[7000:])
+
+    best = min(final(lambda probe, lr=lr: torch.optim.AdamW(probe.parameters(), lr)) for lr in (0.03, 0.1))
+    assert final(lambda probe: fw.SpectralFW(probe, foreach=foreach)) < 1.1 * best
+
+
+def test_a_head_that_separates_its_data_does_not_fill_its_set():
     inputs = nn.functional.normalize(torch.randn(64, 256))
     loss, optimizer = trained_loss(nn.Linear(256, 4), inputs, torch.arange(64) % 4, 900)
     assert loss < 0.05
     assert max(row.usage for row in fw.report(optimizer)) < 0.2
+
+
+@pytest.mark.parametrize("at", [0, 1, 50])
+def test_one_target_of_9999_does_no_more_harm_than_to_muon(at):
+    def final(make, seed):
+        torch.manual_seed(seed)
+        model = nn.Sequential(nn.Linear(8, 32), nn.LayerNorm(32), nn.ReLU(), nn.Linear(32, 1))
+
+        def loss(step, count=64):
+            x = torch.randn(count, 8)
+            y = x[:, :1] * x[:, 1:2] + 0.3 * torch.randn(count, 1)
+            y[0] = 9999 if step == at else y[0]
+            return (model(x) - y).square().mean()
+
+        fitted(make(model), loss, 400)
+        return loss(-1, 4000)
+
+    def muon(model):
+        return MuonWithAdamW(model, [{"params": [*model.named_parameters()]}], 0.02, adamw_lr=0.01)
+
+    ours, theirs = (sum(final(make, seed) for seed in range(3)) for make in (fw.SpectralFW, muon))
+    assert ours < 1.05 * theirs
+
+
+def first_paces(model, trains, given=lambda model: model):
+    model = copy.deepcopy(model)
+    for name, param in model.named_parameters():
+        param.requires_grad_(trains(name))
+    optimizer = fw.SpectralFW(given(model), 1e-3)
+
+    def step():
+        for param in model.parameters():
+            param.grad = torch.randn_like(param) if param.requires_grad else None
+        optimizer.step()
+        states = {name: optimizer.state.get(param) for name, param in model.named_parameters()}
+        return {name: float(state["pace"]) for name, state in states.items() if state}
+
+    return model, step
+
+
+def pretrained():
+    model = network(1, as_if_trained, last=[("norm", nn.LayerNorm(64))])
+    for vector in (model.fc1.bias, model.fc2.bias, model.norm.weight, model.norm.bias):
+        vector.data += 0.01 * torch.randn(64)
+        vector.data[0] += 1
+    return model
+
+
+@pytest.mark.parametrize("make", [network, lambda: network(last=[("norm", nn.LayerNorm(10))]), pretrained])
+@pytest.mark.parametrize("early", ["bias", "fc2", "head"])
+def test_the_pace_is_the_same_whichever_parameters_train_and_whenever_they_thaw(make, early):
+    expected = first_paces(make(), lambda name: True)[1]()
+    model, step = first_paces(make(), lambda name: early in name)
+    assert step() == pytest.approx({name: pace for name, pace in expected.items() if early in name})
+    model.requires_grad_()
+    assert step() == pytest.approx(expected)
+
+
+def test_a_layer_that_thaws_late_is_not_misled_by_what_the_others_have_learnt():
+    expected = first_paces(network(), lambda name: True)[1]()
+    model, step = first_paces(network(), lambda name: name != "fc1.bias")
+    step()
+    for layer in (model.fc1, model.fc2):
+        layer.weight.data = as_if_trained(layer.weight.data)
+    model.requires_grad_()
+    assert step() == pytest.approx(expected)
+
+
+def test_trained_gains_are_known_without_their_model():
+    expected = first_paces(pretrained(), lambda name: True)[1]()
+    found = first_paces(pretrained(), lambda name: True, lambda model: model.norm.parameters())[1]()
+    assert found == {name: pace for name, pace in expected.items() if "norm" in name}
+
+
+def adapter(width):
+    layers = nn.ModuleDict({"lora_A": nn.Linear(width, 8, False), "lora_B": nn.Linear(8, width, False)})
+    nn.init.zeros_(layers.lora_B.weight)
+    return layers
+
+
+def test_adapters_on_a_trained_model_step_as_they_would_alone():
+    (model := pretrained()).add_module("adapter", adapter(64))
+    alone = first_paces(model.adapter, lambda name: True)[1]()
+    found = first_paces(model, lambda name: "lora" in name)[1]()
+    assert [*found.values()] == pytest.approx([*alone.values()])
+
+
+def test_the_first_step_of_loras_product_does_not_grow_with_the_width():
+    sizes = []
+    for width in (64, 512, 4096):
+        run(fw.SpectralFW(layers := adapter(width)), 1)
+        sizes.append((layers.lora_B.weight @ layers.lora_A.weight).detach().norm())
+    assert max(sizes) < 1.4 * min(sizes)
+
+
+@pytest.mark.parametrize(("count", "share"), [(900, 1), (4000, 1 / 2), (10**6, 1 / 3)])
+def test_steps_shorten_in_a_long_run(count, share):
+    optimizer = fw.SpectralFW([x := parameter(9, scale=0)], 1e-4, momentum=0, pace=1)
+    x.grad = torch.ones(9)
+    optimizer.step()
+    optimizer.state[x]["step"].fill_(count)
+    optimizer.state[x]["grad_square"].fill_(9 * (1 - 0.999**count))
+    before = x.detach().clone()
+    optimizer.step()
+    assert float((before - x.detach()).mean()) == pytest.approx(share * 0.5e-4, rel=1e-3)
 
 
 def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():

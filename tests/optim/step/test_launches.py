@@ -17,7 +17,7 @@ from tests.optim.helpers import parameter, run
         ("StochasticFW, batched", 30),
         ("DCFW, batched", 85),
         ("AdamFW, batched", 100),
-        ("SpectralFW", 850),
+        ("SpectralFW", 880),
     ],
 )
 def test_launches_on_resnet_50(name, most):

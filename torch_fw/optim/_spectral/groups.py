@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints import Constraint, parse_constraint
+from ...constraints import Constraint, LinfBall, parse_constraint
 from .._ranks.layout import has_values
 from ..options import Group, constraint_of, flattened_by_deepspeed
 from .sets import VECTOR_UNIT, WIDTHS
@@ -31,6 +31,16 @@ def is_split(group: Group) -> bool:
 
 def unit_of(group: Group) -> Constraint:
     return parse_constraint(group[own_key(group, "unit")] or VECTOR_UNIT)
+
+
+def radius_of(constraint: Any) -> float:
+    return radius_of(constraint.set) if hasattr(constraint, "set") else constraint.radius
+
+
+def head_step_of(group: Group) -> float | None:
+    """Return the unit step of each entry, for a head that steps in a box."""
+    is_boxed = group["role"] == "head" and isinstance(unit := unit_of(group), LinfBall)
+    return radius_of(unit) if is_boxed else None
 
 
 def chosen_width(group: Group) -> float | None:

@@ -2,7 +2,6 @@
 
 import gc
 import json
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from ...constraints.adapter import as_stacked
 from .._ranks.layout import whole
 from .._step.settings import State, step_count
 from ..options import FORMAT, Group
-from .groups import chosen_width, is_split, own_key, unit_of
+from .groups import chosen_width, is_split, own_key, radius_of, unit_of
 from .oracle import balanced_lmo
 from .paces import MEMORY, share_of_noise
 
@@ -39,23 +38,13 @@ def upgraded(groups: list[Group]) -> list[tuple[int, Group]]:
     ]
 
 
-def with_fallen_paces(groups: list[Group], states: dict[Any, State]) -> dict[Any, State]:
-    """In format 1, a pace fell with the root of the count from step 1,000 on, as far as a third."""
-    found = {}
-    for key in (key for group in groups if group.get("format") == 1 for key in group["params"]):
-        if "pace" in (state := states.get(key, {})) and step_count(state) > 1000:
-            fallen = state["pace"] * math.sqrt(1000 / step_count(state))
-            found[key] = state | {"pace": fallen.maximum(state["pace"].clamp(max=1 / 3))}
-    return found
-
-
 def _flattened(group: Group) -> Iterator[Group]:
     """Format 1 kept further groups in `multiple`, and saved the chosen set in place of its width."""
     group, (unit, chosen) = group | {"format": FORMAT}, (own_key(group, each) for each in ("unit", "chosen"))
     notes = group.pop(own_key(group, "multiple"), None)
     notes = json.loads(notes) if isinstance(notes, str) else notes
     if isinstance(group[chosen], str):
-        group[chosen] = _radius(parse_constraint(group[chosen])) / _radius(unit_of(group))
+        group[chosen] = radius_of(parse_constraint(group[chosen])) / radius_of(unit_of(group))
     group[unit], left = group[unit] and str(group[unit]), _by_name(group)
     parts = notes["parts"] if isinstance(notes, dict) and left else []
     for part in parts:
@@ -64,10 +53,6 @@ def _flattened(group: Group) -> Iterator[Group]:
             own[unit] = own[unit] and str(own[unit])
             yield own | _holding({name: left.pop(name) for name in part["names"] if name in left})
     yield group | _holding(left) if _by_name(group) else group
-
-
-def _radius(constraint: Any) -> float:
-    return _radius(constraint.set) if hasattr(constraint, "set") else constraint.radius
 
 
 def _by_name(group: Group) -> dict[str, Any]:
@@ -84,7 +69,6 @@ def _holding(named: dict[str, Any]) -> Group:
 def regrouped(live: list[Group], saved: dict[str, Any]) -> tuple[list[Group], dict[str, Any], Any]:
     """Return the live parameters in the saved groups, the state dict for those, and any `sources`."""
     hosts, groups = map(list, zip(*upgraded(saved["param_groups"]), strict=True))
-    saved = saved | {"state": saved["state"] | with_fallen_paces(saved["param_groups"], saved["state"])}
     owners = {name: (group, param) for group in live for name, param in _by_name(group).items()}
     names = [list(_by_name(group)) for group in groups]
     listed = [name for each in names for name in each]

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from ...constraints import Constraint, L2Ball, LinfBall, SpectralBall, parse_constraint
+from ...constraints import Constraint, L2Ball
 from ...constraints.adapter import as_stacked
-from ...constraints.numerics import working_dtype
+from ...constraints.numerics import lp_norm, rows, working_dtype
 from .._base import FrankWolfeOptimizer
 from .._constrain import constrain
-from .._fast.inner_loop import Subproblem
+from .._fast.inner_loop import Subproblem, dot
 from .._fast.load import stack_up
 from .._fast.move import step_to_vertex
 from .._fast.plan import plan
@@ -28,8 +28,8 @@ from .._step.formulas import average
 from .._step.settings import Averaging, Settings, State, Task, step_count
 from .._step.whole import Record
 from ..options import Group, constraint_of, parameter_name
-from . import migration, paces
-from .groups import chosen_width, is_split, own_key, unit_of, widen, width_of
+from . import kinds, migration, paces
+from .groups import chosen_width, head_step_of, is_split, own_key, unit_of, widen, width_of
 from .oracle import StepsOnly, balanced_lmo
 from .sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
 
@@ -155,7 +155,6 @@ class SpectralFW(FrankWolfeOptimizer):
 
     def _own_groups(self) -> list[Group]:
         if any(group["format"] == 1 for group in self.param_groups):  # from a pickle, or loaded by ZeRO
-            self.state.update(migration.with_fallen_paces(self.param_groups, self.state))
             hosts, groups = zip(*migration.upgraded(self.param_groups), strict=True)
             if len(groups) != len(self.param_groups):
                 self._former_groups = {len(self.param_groups): hosts}
@@ -183,12 +182,10 @@ class SpectralFW(FrankWolfeOptimizer):
                 else:
                     params.append(param)
         self._set_paces(starting)
-        free = [
-            (g, params)
-            for g, params in starting
-            if g["radius"] is None and chosen_width(g) and not g["centered"]
-        ]
-        usage = self._measure(free)
+        usage = dict[Tensor, float]()
+        for group, params in starting:
+            if group["radius"] is None and chosen_width(group) and not group["centered"]:
+                usage |= self._measure(params, constraint_of(group))
         for group in self.param_groups:
             sizes = [size for param in group["params"] if (size := usage.get(param, 0)) < math.inf]
             if (most := _HEADROOM * max(sizes, default=0)) > 1:
@@ -196,31 +193,29 @@ class SpectralFW(FrankWolfeOptimizer):
         return bool(usage)
 
     def _set_paces(self, starting: Starting) -> None:
-        matrices = [(g, [p for p in params if p.ndim > 1]) for g, params in starting if g["role"] == "matrix"]
-        vectors = [(group, params) for group, params in starting if group["role"] == "vector"]
-        peaks = self._measure(matrices, SpectralBall(1), paces.peak_over_noise).values()
-        from_one = self._measure(vectors, LinfBall(1), lambda ball, x: ball.usage_stack(x - 1)).values()
-        has_table = any(group["role"] == "embedding" for group in self.param_groups)
-        kind, norms = paces.kind_of([*peaks], [*from_one], has_table), self._measure(matrices, L2Ball(1))
-        for group, param in ((group, param) for group, params in starting for param in params):
-            pace = paces.pace_of(group["role"], kind, unit_of(group), param.shape, norms.get(param, math.nan))
-            self._first_paces[param] = group.get("pace") or pace, paces.HEEDS[kind]
+        groups = {param: group for group, params in starting for param in params}
+        if not groups:
+            return
+        roles = {
+            param: group["role"]
+            for group in self._groups()
+            for param in group["params"]
+            if has_values(param) and not is_lazy(param)
+        }
+        heeds = {p: float(s.get("heed", 0)) for p in roles if step_count(s := self.state.get(p) or _START)}
+        norms = self._measure([param for param in groups if roles[param] == "matrix"], L2Ball(1))
+        for param, kind in kinds.kinds_of([*groups], roles, heeds, self._measure).items():
+            group, norm = groups[param], norms.get(param, math.nan)
+            pace = group.get("pace") or paces.pace_of(roles[param], kind, unit_of(group), param.shape, norm)
+            self._first_paces[param] = pace, kinds.HEEDS[kind]
 
-    def _measure(self, wanted: Starting, within: Any = None, function: Any = None) -> dict[Tensor, float]:
-        """Return how much some parameters use of their group's set, or of another."""
-        tasks = [
-            Task(
-                self._quick_settings(group),
-                as_stacked(within or parse_constraint(group["constraint"])),
-                params,
-                [_START] * len(params),
-            )
-            for group, params in wanted
-        ]
+    def _measure(self, params: list[Tensor], within: Any, function: Any = None) -> dict[Tensor, float]:
+        """Return how much of a set each parameter uses, or a function of weights as the set sees them."""
+        task = Task(Settings(1.0), as_stacked(within), params, [_START] * len(params))
         found = dict[Tensor, float]()
-        for bucket in plan(tasks, self.process_group):
+        for bucket in plan([task], self.process_group):
             x = stack_up(bucket, [local(param) for param in bucket.params])
-            sizes = bucket.measure(function or (lambda constraint, x: constraint.usage_stack(x)), x)
+            sizes = bucket.measure(lambda each, x: (function or each.usage_stack)(x), x)
             found.update(zip(bucket.params, sizes, strict=True))
         return found
 
@@ -229,9 +224,11 @@ class SpectralFW(FrankWolfeOptimizer):
         beta, stacked = group["momentum"], as_stacked(constraint)
         m = average(state, "momentum_buffer", grad, beta)
         squares = grad.square().sum(), state.get("momentum_buffer", grad).square().sum()
-        multiple = paces.multiple(*squares, [state[name] for name in paces.SCALARS], beta, state["step"])
         if group["nesterov"]:
             m = (1 - beta) * grad + beta * m
+        reach = (x * m).sum().abs() / m.abs().sum() / step if (step := head_step_of(group)) else None
+        kept = [state[name] for name in paces.SCALARS]
+        multiple = paces.multiple(*squares, kept, beta, state["step"], reach)
         if stacked.entrywise:  # the average would go on driving a dead unit's bias down
             m = m * (grad != 0)
         if not m.any():
@@ -249,7 +246,7 @@ class SpectralFW(FrankWolfeOptimizer):
             lr=settings.lr / width,
             weight_decay=settings.weight_decay * width,
             scalars=paces.SCALARS,
-            own_move=_move,
+            own_move=_move_for(head_step_of(group)),
         )
 
     def _width(self, group: Group) -> float:
@@ -299,14 +296,24 @@ class SpectralFW(FrankWolfeOptimizer):
         self._former_groups = sources
 
 
-def _move(problem: Subproblem) -> Record:
+@functools.cache
+def _move_for(head_step: float | None) -> Any:
+    """Return the same function for groups that step alike, so that they share buckets."""
+    return functools.partial(_move, head_step)
+
+
+def _move(head_step: float | None, problem: Subproblem) -> Record:
     """Do `SpectralFW.update` for a bucket."""
     bucket, g, m = problem.bucket, problem.tensors.g, problem.tensors.m
     norms = torch.stack(torch._foreach_norm([*g, *(m or g)]))
     now, mean = bucket.total([norms.square_()])[0].chunk(2)
     entries = [state[name] for name in paces.SCALARS for state in bucket.states]
     kept = torch.stack(entries).chunk(3)
-    multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step)
+    reach = None
+    if head_step:
+        along = bucket.sum([dot(rows(x), rows(each)) for x, each in zip(problem.x, problem.m, strict=True)])
+        reach = along.abs_() / bucket.sum([lp_norm(rows(each), 1) for each in problem.m]) / head_step
+    multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step, reach)
     torch._foreach_copy_(entries[-len(now) :], kept[-1].unbind())
     if bucket.constraint.entrywise:
         pairs = zip(problem.m, stack_up(bucket, g), strict=True)
