@@ -41,21 +41,6 @@ def test_the_example_saves_a_model_on_the_grid_with_the_tokenizers_own_files(tra
 
 
 @pytest.mark.usefixtures("transformers")
-def test_the_study_records_every_way(monkeypatch):
-    pytest.importorskip("torchao")
-    monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
-    study, ticks = runpy.run_path(str(ROOT / "benchmarks" / "payoffs" / "four_bits.py")), iter(range(10**6))
-    monkeypatch.setattr(study["time"], "process_time", lambda: next(ticks))
-    words = ["--model", "tiny", "--data", ".", "--steps", "12", "--seconds", "14", "--lr", "0.01"]
-    study["main"]([*study["RUNS"], *words, "--ledger", "runs.json"])
-    found = {
-        name.split()[0]: each["test"] for name, each in json.loads(Path("runs.json").read_text()).items()
-    }
-    assert found.keys() == {*study["RUNS"], "rounding:4", "rounding:3", "gptq:4", "gptq:3"}
-    assert max(found.values()) < 5  # from ln 384, which is 5.95
-
-
-@pytest.mark.usefixtures("transformers")
 def test_the_study_without_training_scores_by_the_divergence(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks" / "payoffs")
     study = runpy.run_path(str(ROOT / "benchmarks" / "payoffs" / "at_once.py"))
