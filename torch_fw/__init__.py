@@ -7,7 +7,7 @@ from .optim import *  # noqa: F403
 from .problems import *  # noqa: F403
 from .solvers import *  # noqa: F403
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = ["__version__"]
 __all__ += constraints.__all__
