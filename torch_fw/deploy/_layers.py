@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import difflib
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from ..layers import Weight, read_weights
+from ..layers import Weight, read_weights, spellings
 from ._summary import Left
 
 Patterns = str | Iterable[str]
@@ -115,8 +114,7 @@ def _belongs_to_adapter(weight: Weight, adapters: dict[str, nn.Module], allow_me
 
 
 def _matches(name: str, pattern: str) -> bool:
-    bare = re.sub(r"^module\.|_orig_mod\.|_checkpoint_wrapped_module\.", "", name.removeprefix("_orig_mod."))
-    return any(fnmatchcase(each, pattern + end) for each in (name, bare) for end in ("", ".*"))
+    return any(fnmatchcase(each, pattern + end) for each in spellings(name) for end in ("", ".*"))
 
 
 def check_model(model: nn.Module) -> None:

@@ -5,7 +5,7 @@ lazy, sharded or on the meta device.
 """
 
 from ._modules import CONVOLUTIONS, TRANSPOSED, first_uses, is_conv1d, is_layer, read_layer, read_weights
-from ._names import label_of, read_parameter
+from ._names import label_of, read_parameter, spellings
 from ._weight import Weight, shape_of
 
 __all__ = [
@@ -20,4 +20,5 @@ __all__ = [
     "read_parameter",
     "read_weights",
     "shape_of",
+    "spellings",
 ]

@@ -26,6 +26,12 @@ def label_of(name: str) -> str:
     return next((part for part in reversed(parts) if not re.fullmatch(silent, part)), "")
 
 
+def spellings(name: str) -> set[str]:
+    """torch.compile, activation checkpointing and DDP add to the names of what they wrap."""
+    bare = name.replace("_orig_mod.", "").replace("_checkpoint_wrapped_module.", "")
+    return {name, bare, bare.removeprefix("module.")}
+
+
 def fused_parts(label: str, shape: tuple[int, ...], output_dim: int) -> int | tuple[int, ...]:
     """Count the maps that a weight of this name holds side by side."""
     outputs, inputs = shape[output_dim], math.prod(shape) // shape[output_dim]

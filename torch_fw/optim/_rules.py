@@ -18,7 +18,7 @@ from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
-from ..layers import Weight, first_uses, is_layer, read_weights
+from ..layers import Weight, first_uses, is_layer, read_weights, spellings
 from ._ranks.layout import whole
 from ._step.warning import warn
 from ._step.weights import joint_usage
@@ -82,7 +82,7 @@ class Rule:
     def matches(self, name: str, param: Tensor) -> bool:
         if not isinstance(self.match, str):
             return bool(self.match(name, param))
-        return any(fnmatchcase(each, self.match) for each in _spellings(name))
+        return any(fnmatchcase(each, self.match) for each in spellings(name))
 
     @property
     def stem(self) -> str:
@@ -168,12 +168,6 @@ Rules = Iterable[Rule | tuple[Match, Any]] | Mapping[Any, Any] | Rule | Constrai
 Named = list[tuple[str, Tensor]]
 
 
-def _spellings(name: str) -> set[str]:
-    """torch.compile, activation checkpointing and DDP add to the names of what they wrap."""
-    bare = name.replace("_orig_mod.", "").replace("_checkpoint_wrapped_module.", "")
-    return {name, bare, bare.removeprefix("module.")}
-
-
 def listed(rules: Rules) -> list[Rule]:
     if isinstance(rules, (Rule, Constraint, str)):
         return [rules if isinstance(rules, Rule) else Rule("*", rules)]
@@ -201,7 +195,7 @@ def match_rules(
         aliases.setdefault(param, []).append(name)
     left = {param: names[0] for param, names in aliases.items() if param.requires_grad or frozen}
     named = [(name, param) for param, names in aliases.items() for name in names]
-    index = sorted((each, at) for at, (name, _) in enumerate(named) for each in _spellings(name))
+    index = sorted((each, at) for at, (name, _) in enumerate(named) for each in spellings(name))
     found, rules = [], listed(rules)
     for rule in rules:
         first, last = (bisect.bisect_left(index, (rule.stem + end,)) for end in ("", "\U0010ffff"))

@@ -220,6 +220,24 @@ def test_trained_gains_are_known_without_their_model():
     assert found == {name: pace for name, pace in expected.items() if "norm" in name}
 
 
+@pytest.mark.parametrize("kind", ["lazy", "sparse", "float8", "torchao"])
+def test_a_frozen_weight_need_not_be_a_plain_tensor(kind):
+    expected = first_paces(network(), lambda name: True)[1]()
+    model, layer = network(), nn.LazyLinear(4, False) if kind == "lazy" else nn.Linear(32, 32, False)
+    if kind == "torchao":
+        quantization = pytest.importorskip("torchao.quantization")
+        quantization.quantize_(layer, quantization.Int8WeightOnlyConfig())
+    elif kind != "lazy":
+        weight = layer.weight.data
+        stored = weight.to_sparse() if kind == "sparse" else weight.to(torch.float8_e4m3fn)
+        layer.weight = nn.Parameter(stored, requires_grad=False)
+    optimizer = fw.SpectralFW(nn.ModuleDict({"frozen": layer, "model": model}))
+    for param in model.parameters():
+        param.grad = torch.randn_like(param)
+    optimizer.step()
+    assert {name: float(optimizer.state[p]["pace"]) for name, p in model.named_parameters()} == expected
+
+
 def adapter(width):
     layers = nn.ModuleDict({"lora_A": nn.Linear(width, 8, False), "lora_B": nn.Linear(8, width, False)})
     nn.init.zeros_(layers.lora_B.weight)
@@ -251,6 +269,16 @@ def test_steps_shorten_in_a_long_run(count, share):
     before = x.detach().clone()
     optimizer.step()
     assert float((before - x.detach()).mean()) == pytest.approx(share * 0.5e-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("foreach", [False, True])
+def test_and_the_average_lengthens_as_much(foreach):
+    optimizer = fw.SpectralFW([x := parameter(9, scale=0)], momentum=0.81, foreach=foreach)
+    run(optimizer, 1)
+    optimizer.state[x]["step"].fill_(3999)
+    optimizer.state[x]["momentum_buffer"].zero_()
+    run(optimizer, 1)
+    torch.testing.assert_close(optimizer.state[x]["momentum_buffer"], 0.1 * x.grad)
 
 
 def test_a_gain_grows_on_a_gradient_that_is_mostly_noise():

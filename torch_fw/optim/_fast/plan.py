@@ -63,7 +63,8 @@ class Planner:
             ]
             self._key = key
         for bucket, place in self._kept:
-            yield replace(bucket, settings=tasks[place].settings, step=step_count(bucket.states[0]) + 1)
+            step = step_count(bucket.states[0]) + 1
+            yield replace(bucket, settings=tasks[place].settings.at(step), step=step)
 
 
 def plan(tasks: list[Task], process_group: Any, make_pack: Any = None) -> Iterator[Bucket]:

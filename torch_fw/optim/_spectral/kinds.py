@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...constraints import L1Ball, NuclearBall
 from ...constraints.numerics import divide, lp_norm, normalized, peak, rows
+from .._ranks.layout import PLAIN, has_values, local
+from ..options import Group
 
 USUAL, UNNORMALISED, TRAINED = range(3)
 #: Trust counts again with this power, where that lengthens the step. Trained weights tell little of their
@@ -17,12 +20,13 @@ _WHOLE = L1Ball(1)  # a set that is never given a shard
 
 
 def kinds_of(
-    starting: list[Tensor], roles: dict[Tensor, str], heeds: dict[Tensor, float], measure: Any
+    starting: list[Tensor], groups: list[Group], heeds: dict[Tensor, float], measure: Any
 ) -> dict[Tensor, int]:
     """Return the kind of each parameter that starts. The whole model has a say, frozen or not.
 
     Those that have started go by their `heeds`, since training has changed them.
     """
+    roles = {p: g["role"] for g in groups for p in g["params"] if _is_readable(p)}
     matrices = [param for param, role in roles.items() if role == "matrix" and param.ndim > 1]
     vectors = [param for param, role in roles.items() if role == "vector"]
     voters = matrices or vectors
@@ -36,8 +40,15 @@ def kinds_of(
     if heeds:
         return dict.fromkeys(starting, UNNORMALISED if HEEDS[UNNORMALISED] in heeds.values() else USUAL)
     from_one = measure(vectors, _WHOLE, lambda x: peak(x - 1)).values()
-    bare = matrices and min(from_one, default=0) > 0.2 and "embedding" not in roles.values()
+    has_table = any(group["role"] == "embedding" for group in groups)  # under ZeRO, perhaps on another rank
+    bare = matrices and min(from_one, default=0) > 0.2 and not has_table
     return dict.fromkeys(starting, UNNORMALISED if bare else USUAL)
+
+
+def _is_readable(param: Tensor) -> bool:
+    """A frozen weight may be lazy, sparse, or packed by a quantiser."""
+    plain = type(local(param)) in PLAIN and param.layout == torch.strided
+    return has_values(param) and (plain or param.grad is not None)
 
 
 def _centred(x: Tensor) -> Tensor:

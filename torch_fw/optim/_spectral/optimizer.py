@@ -196,17 +196,13 @@ class SpectralFW(FrankWolfeOptimizer):
         groups = {param: group for group, params in starting for param in params}
         if not groups:
             return
-        roles = {
-            param: group["role"]
-            for group in self._groups()
-            for param in group["params"]
-            if has_values(param) and not is_lazy(param)
-        }
-        heeds = {p: float(s.get("heed", 0)) for p in roles if step_count(s := self.state.get(p) or _START)}
-        norms = self._measure([param for param in groups if roles[param] == "matrix"], L2Ball(1))
-        for param, kind in kinds.kinds_of([*groups], roles, heeds, self._measure).items():
+        states = {p: _START | self.state.get(p, {}) for group in self._groups() for p in group["params"]}
+        heeds = {param: float(state.get("heed", 0)) for param, state in states.items() if step_count(state)}
+        matrices = [param for param, group in groups.items() if group["role"] == "matrix" and param.ndim > 1]
+        norms = self._measure(matrices, L2Ball(1))
+        for param, kind in kinds.kinds_of([*groups], self._groups(), heeds, self._measure).items():
             group, norm = groups[param], norms.get(param, math.nan)
-            pace = group.get("pace") or paces.pace_of(roles[param], kind, unit_of(group), param.shape, norm)
+            pace = group.get("pace") or paces.pace_of(group["role"], kind, unit_of(group), param.shape, norm)
             self._first_paces[param] = pace, kinds.HEEDS[kind]
 
     def _measure(self, params: list[Tensor], within: Any, function: Any = None) -> dict[Tensor, float]:
@@ -221,7 +217,7 @@ class SpectralFW(FrankWolfeOptimizer):
 
     def update(self, x: Tensor, grad: Tensor, constraint: Any, group: Group, state: State) -> Tensor:
         """Move towards a vertex, by lr times the parameter's pace and trust."""
-        beta, stacked = group["momentum"], as_stacked(constraint)
+        beta, stacked = paces.momentum(group["momentum"], state["step"]), as_stacked(constraint)
         m = average(state, "momentum_buffer", grad, beta)
         squares = grad.square().sum(), state.get("momentum_buffer", grad).square().sum()
         if group["nesterov"]:
@@ -247,6 +243,7 @@ class SpectralFW(FrankWolfeOptimizer):
             weight_decay=settings.weight_decay * width,
             scalars=paces.SCALARS,
             own_move=_move_for(head_step_of(group)),
+            beta_at=paces.momentum,
         )
 
     def _width(self, group: Group) -> float:

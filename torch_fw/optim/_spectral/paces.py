@@ -33,7 +33,7 @@ _PACES = {
 def pace_of(role: str, kind: int, unit: Constraint, shape: torch.Size, norm: float) -> float:
     """A matrix goes by its first norm too. Its size is 1 if PyTorch has initialised it, and it is square."""
     pace = _PACES[role][kind]
-    if role != "matrix" or not (norm < math.inf and shape.numel() and len(shape) > 1):
+    if role != "matrix" or not (norm < math.inf and shape.numel()):
         return pace
     size = math.sqrt(3) * norm / (unit.diameter(shape) / (2 * MATRIX_STEP))
     if kind == TRAINED:
@@ -41,6 +41,16 @@ def pace_of(role: str, kind: int, unit: Constraint, shape: torch.Size, norm: flo
     # Small weights keep up with their biases. But LoRA's tall zeros step no farther than a square matrix.
     least = min(_PACES["vector"][USUAL], pace * MATRIX_STEP / radius_of(unit))
     return max(least, pace * min(1, size))
+
+
+def fall(step: int) -> float:
+    """Return what is left of a step's length. Once the memory is full, it falls as AdaGrad's does."""
+    return min(1, max(_SETTLED, ((1 - MEMORY) * step) ** -0.5))
+
+
+def momentum(beta: float, step: int) -> float:
+    """Shorter steps let gradients stay true for longer, so the average covers the same distance."""
+    return beta ** fall(step)
 
 
 def share_of_noise(beta: float) -> float:
@@ -66,8 +76,7 @@ def multiple(
     length = (trust / of_noise).pow_(heed).clamp_(1, _MOST_TRUST).mul_(pace)
     if reach is not None:
         length = length.fmax(_GROWTH * reach * pace.clamp(max=1))
-    fall = min(1, max(_SETTLED, ((1 - MEMORY) * step) ** -0.5))  # as AdaGrad's, once the memory is full
-    return trust.clamp_(max=_MOST_TRUST).fmin(most).mul_(length).mul_(fall)
+    return trust.clamp_(max=_MOST_TRUST).fmin(most).mul_(length).mul_(fall(step))
 
 
 def _remember(square: Tensor, now: Tensor, step: int) -> None:

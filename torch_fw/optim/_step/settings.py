@@ -82,6 +82,7 @@ class Settings(NamedTuple):
     joint: JointRule | None = None
     scalars: tuple[str, ...] = ()  # the names of the single numbers in the state
     own_move: Callable[..., Any] | None = None  # stands in for `method` on the batched path, with no kernel
+    beta_at: Callable[[float, int], float] | None = None  # from the option and the step's number
     # The rest differ only under `constrain`.
     penalty: float = 0.0  # this multiple of the weights counts towards the gradient
     carries: bool = True  # whether the state keeps what rounding the weights has lost
@@ -98,6 +99,11 @@ class Settings(NamedTuple):
     def reads_back(self) -> bool:
         """Whether the cap is so large that the inner loop asks the device if it could stop."""
         return self.max_inner_steps > 8
+
+    def at(self, step: int) -> Settings:
+        if self.beta_at is None:
+            return self
+        return self._replace(averaging=self.averaging._replace(beta=self.beta_at(self.averaging.beta, step)))
 
     @staticmethod
     def of(
