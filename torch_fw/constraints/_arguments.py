@@ -1,57 +1,107 @@
-"""Checks on the arguments that sets are built from."""
+"""The arguments of sets. A field's annotation holds a function that checks it, and gives what is stored."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+Check = Callable[[Any], Any]
 _copies = WeakTensorKeyDictionary()
 
 
-def store(owner: object, name: str, value: object) -> None:
-    """Set a field of a frozen dataclass while it is being built."""
-    object.__setattr__(owner, name, value)
+class Unfit(Exception):
+    """Holds what an argument must be, and the value that it has instead."""
 
 
-def number(owner: object, name: str, allowed: Callable[[float], bool], wanted: str) -> None:
-    """Turn the field `name` into a float, or say that it must be `wanted`."""
-    value: Any = getattr(owner, name)
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not allowed(float(value)):
-        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, got {value!r}")
-    store(owner, name, float(value))
+def check_fields(owner: Any) -> None:
+    for field in dataclasses.fields(owner):
+        for check in getattr(field.type, "__metadata__", ()):
+            try:
+                vars(owner)[field.name] = check(getattr(owner, field.name))
+            except Unfit as unfit:
+                wanted, got = unfit.args
+                name = f"{type(owner).__name__}: {field.name}"
+                raise ValueError(f"{name} must be {wanted}, got {got!r}") from None
 
 
-def positive(owner: object, name: str) -> None:
-    number(owner, name, lambda value: 0 < value < math.inf, "a positive finite number")
+def number(allowed: Callable[[float], bool], wanted: str) -> Check:
+    def check(value: Any) -> float:
+        if isinstance(value, Tensor) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, Real) or not allowed(float(value)):
+            raise Unfit(wanted, value)
+        return float(value)
+
+    return check
 
 
-def integer(owner: object, name: str, least: float = -math.inf) -> None:
-    value = getattr(owner, name)
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        wanted = "an integer" if least == -math.inf else f"an integer of at least {least}"
-        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, got {value!r}")
-    store(owner, name, int(value))
+def integer(least: float = -math.inf, most: float = math.inf) -> Check:
+    def check(value: Any) -> int:
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise Unfit("an integer" if least == -math.inf else f"an integer of at least {least}", value)
+        if int(value) > most:
+            raise Unfit(f"at most {most}", value)
+        return int(value)
+
+    return check
 
 
-def exponent(owner: object) -> None:
-    number(owner, "p", lambda p: p >= 1, "at least 1")
+def several(check: Check) -> Check:
+    def check_each(values: Any) -> tuple[Any, ...]:
+        if not (isinstance(values, Iterable) and (checked := tuple(map(check, values)))):
+            raise Unfit("a list that is not empty", values)
+        return checked
+
+    return check_each
 
 
-def accuracy(owner: object) -> None:
-    number(owner, "tol", lambda tol: 0 <= tol < 1, "in [0, 1)")
+def one_or_several(check: Check) -> Check:
+    return lambda value: (check if isinstance(value, (Real, str)) else several(check))(value)
 
 
-def count_or_share(owner: Any) -> None:
-    if isinstance(owner.k, Integral) and not isinstance(owner.k, bool) and int(owner.k) >= 1:
-        store(owner, "k", int(owner.k))
-    else:
-        number(owner, "k", lambda k: 0 < k < 1, "a positive integer (a count) or a float below 1 (a share)")
+def optional(check: Check) -> Check:
+    return lambda value: None if value is None else check(value)
+
+
+def array(value: Any, infinite: bool = False) -> Tensor:
+    """Return a private floating-point tensor, finite unless `infinite` allows it."""
+    try:
+        if isinstance(value, (list, tuple)) and value and isinstance(value[0], Tensor):
+            value = torch.stack(list(value))
+        keep = isinstance(value, Tensor) and value.is_floating_point()
+        tensor = torch.as_tensor(value, dtype=None if keep else torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        raise Unfit("an array", value) from None
+    if len(bad := tensor[tensor.isnan() if infinite else ~tensor.isfinite()]):
+        raise Unfit("a number" if infinite else "finite", bad[0].item())
+    return tensor
+
+
+def number_or_array(value: Any, infinite: bool = False) -> float | Tensor:
+    if getattr(value, "ndim", 0) or isinstance(value, (list, tuple)):
+        return array(value, infinite)
+    return number(lambda x: not math.isnan(x), "a number")(value) if infinite else _finite(value)
+
+
+def _count_or_share(k: Any) -> float:
+    if isinstance(k, Integral) and not isinstance(k, bool) and int(k) >= 1:
+        return int(k)
+    return number(lambda share: 0 < share < 1, "a positive integer (a count) or a float below 1 (a share)")(k)
+
+
+_finite = number(math.isfinite, "finite")
+Accuracy = Annotated[float, number(lambda tol: 0 <= tol < 1, "in [0, 1)")]
+Count = Annotated[int, integer(least=1)]
+CountOrShare = Annotated[float, _count_or_share]
+Dim = Annotated[int, integer()]
+Exponent = Annotated[float, number(lambda p: p >= 1, "at least 1")]
+Finite = Annotated[float, _finite]
+Positive = Annotated[float, number(lambda value: 0 < value < math.inf, "a positive finite number")]
 
 
 def resolve_k(k: float, size: int) -> int:
@@ -59,33 +109,7 @@ def resolve_k(k: float, size: int) -> int:
     return min(size, k if isinstance(k, int) else max(1, round(k * size)))
 
 
-def array(owner: object, name: str, infinite: bool = False) -> Tensor:
-    """Turn the field `name` into a private floating-point tensor, finite unless `infinite` allows it."""
-    value = getattr(owner, name)
-    try:
-        if isinstance(value, (list, tuple)) and value and isinstance(value[0], Tensor):
-            value = torch.stack(list(value))
-        keep = isinstance(value, Tensor) and value.is_floating_point()
-        tensor = torch.as_tensor(value, dtype=None if keep else torch.float64).detach().clone()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{type(owner).__name__}: {name} must be an array, got {value!r}") from error
-    if len(bad := tensor[tensor.isnan() if infinite else ~tensor.isfinite()]):
-        wanted = "numbers" if infinite else "finite"
-        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, got {bad[0].item()}")
-    store(owner, name, tensor)
-    return tensor
-
-
-def number_or_array(owner: object, name: str, infinite: bool = False) -> None:
-    if getattr(getattr(owner, name), "ndim", 0) or isinstance(getattr(owner, name), (list, tuple)):
-        array(owner, name, infinite)
-    elif infinite:
-        number(owner, name, lambda value: not math.isnan(value), "a number")
-    else:
-        number(owner, name, math.isfinite, "finite")
-
-
-def like(value: float | Tensor, x: Tensor) -> Any:
+def cast_like(value: float | Tensor, x: Tensor) -> Any:
     """Bring a set's own tensor to the device and dtype of `x`; numbers pass."""
     if not isinstance(value, Tensor):
         return value

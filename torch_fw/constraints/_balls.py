@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Exponent, Positive
 from ._box import LinfBall
 from ._multipliers import into_ball, lp_prox, soft_threshold
 from .numerics import divide, lp_norm, normalized, rows, spread, top_indices
@@ -23,10 +23,7 @@ class NormBall(StackedSet):
 
     at_origin = solid = True
 
-    radius: float
-
-    def __post_init__(self) -> None:
-        arguments.positive(self, "radius")
+    radius: Positive
 
     @abstractmethod
     def norm_stack(self, x: Tensor) -> Tensor: ...
@@ -103,13 +100,9 @@ class L2Ball(NormBall):
 class LpBall(Searched, NormBall):
     """‖x‖ₚ ≤ radius for 1 ≤ p ≤ ∞. The oracle's entries go as |direction|^(1/(p−1)), by Hölder."""
 
-    p: float
+    p: Exponent
 
     _has_metric = property(lambda self: self.p == 1)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.exponent(self)
 
     @property
     def _special(self) -> StackedSet | None:

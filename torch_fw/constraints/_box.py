@@ -1,20 +1,21 @@
 """Sets that bound each entry on its own."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Positive, Unfit, array, cast_like, fits, number_or_array
+from ._base import Constraint
 from .numerics import divide, peak, rows
 from .stacked import HoldsTensors, Slack, StackedSet
+
+Bound = Annotated[float | Tensor, partial(number_or_array, infinite=True)]
 
 
 class Entrywise(StackedSet):
@@ -32,9 +33,7 @@ class Entrywise(StackedSet):
         return self.limits or self._tensors_like(x)
 
     def _tensors_like(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = (
-            arguments.like(b, x) if torch.is_tensor(b) else x.new_full((), b) for b in self._bounds
-        )
+        lower, upper = (cast_like(b, x) if torch.is_tensor(b) else x.new_full((), b) for b in self._bounds)
         return lower, upper
 
     @property
@@ -53,12 +52,8 @@ class Entrywise(StackedSet):
     def supports(self, member: str) -> bool:
         return member not in ("lmo", "diameter", "usage") or self._bounded
 
-    def _need_bounds(self, member: str) -> None:
-        if not self._bounded:
-            raise self._lacks(member)
-
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        self._need_bounds("lmo")
+        self._require("lmo")
         lower, upper = self._bounds_like(direction)
         if self.limits and lower == -upper:
             return direction.sign().mul_(lower)
@@ -77,12 +72,12 @@ class Entrywise(StackedSet):
         return self.project_stack(x)
 
     def usage_stack(self, x: Tensor) -> Tensor:
-        self._need_bounds("usage")
+        self._require("usage")
         lower, upper = self._bounds_like(x)
         return peak(divide(2 * x - (lower + upper), torch.zeros_like(x) + (upper - lower)))
 
     def diameter(self, shape: Sequence[int]) -> float:
-        self._need_bounds("diameter")
+        self._require("diameter")
         self.check_shape(shape)
         lower, upper = self._bounds
         width = upper - lower
@@ -91,7 +86,7 @@ class Entrywise(StackedSet):
         return width * math.sqrt(math.prod(shape))
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        if not all(arguments.fits(bound, tuple(shape)) for bound in self._bounds):
+        if not all(fits(bound, tuple(shape)) for bound in self._bounds):
             raise self._refuse(shape, "a shape that its bounds broadcast to")
 
 
@@ -108,10 +103,7 @@ class LinfBall(Entrywise):
         tensor([-2.,  2.])
     """
 
-    radius: float
-
-    def __post_init__(self) -> None:
-        arguments.positive(self, "radius")
+    radius: Positive
 
     @property
     def _bounds(self) -> tuple[float, float]:
@@ -130,12 +122,11 @@ class Box(HoldsTensors, Entrywise):
         tensor([0., 2.])
     """
 
-    lower: float | Tensor
-    upper: float | Tensor
+    lower: Bound
+    upper: Bound
 
     def __post_init__(self) -> None:
-        arguments.number_or_array(self, "lower", infinite=True)
-        arguments.number_or_array(self, "upper", infinite=True)
+        super().__post_init__()
         given = f"lower={self.lower}, upper={self.upper}" if self.limits else repr(self)
         try:
             ordered = _all(self.lower <= self.upper)
@@ -150,7 +141,7 @@ class Box(HoldsTensors, Entrywise):
     def _bounds(self) -> tuple[float | Tensor, float | Tensor]:
         return self.lower, self.upper
 
-    def scaled(self, factor: float) -> Box:
+    def scaled(self, factor: float) -> Constraint:
         """Return the box with the same centre and `factor` times the width."""
         if not self._bounded:
             raise ValueError(f"{self!r} has no width to scale")
@@ -170,6 +161,13 @@ class NonNegative(Entrywise):
     _bounds = 0.0, math.inf
 
 
+def _booleans(mask: Any) -> Tensor:
+    values = array(mask)
+    if len(other := values[(values != 0) & (values != 1)]):
+        raise Unfit("booleans, or 0 and 1", other[0].item())
+    return values.bool()
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Masked(HoldsTensors, Entrywise):
     """x is zero wherever `mask` is false: a triangle, a band, the edges of a graph. It broadcasts to x.
@@ -182,13 +180,7 @@ class Masked(HoldsTensors, Entrywise):
     at_origin = cone = smooth = True
     limits, _bounded = None, False
 
-    mask: Tensor
-
-    def __post_init__(self) -> None:
-        values = arguments.array(self, "mask")
-        if len(other := values[(values != 0) & (values != 1)]):
-            raise ValueError(f"Masked: mask must hold booleans, or 0 and 1, got {other[0].item()}")
-        arguments.store(self, "mask", values.bool())
+    mask: Annotated[Tensor, _booleans]
 
     @property
     def _bounds(self) -> tuple[Tensor, Tensor]:
@@ -196,8 +188,8 @@ class Masked(HoldsTensors, Entrywise):
         return 0 - upper, upper
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        if not arguments.fits(self.mask, tuple(shape)):
+        if not fits(self.mask, tuple(shape)):
             raise self._refuse(shape, "a shape that its mask broadcasts to")
 
     def project_stack(self, x: Tensor) -> Tensor:
-        return torch.where(arguments.like(self.mask, x), x, 0)
+        return torch.where(cast_like(self.mask, x), x, 0)

@@ -3,16 +3,15 @@
 import math
 import operator
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from numbers import Integral
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Count, Dim, Unfit, cast_like, fits, integer, number_or_array, one_or_several, several
 from ._base import Constraint
 from .adapter import as_stacked
 from .numerics import rows
@@ -20,9 +19,9 @@ from .stacked import HoldsTensors, Slack, StackedSet, option
 from .text import parse_constraint
 
 
-def part_of(owner: object, value: object) -> Constraint:
+def a_set(value: object) -> Constraint:
     if not isinstance(value, (Constraint, str)):
-        raise ValueError(f"{type(owner).__name__} is built from sets, got {value!r}")
+        raise Unfit("built from sets", value)
     return parse_constraint(value)
 
 
@@ -115,10 +114,7 @@ class _Parts(StackedSet):
 
 @dataclass(frozen=True, repr=False)
 class _Wrapper(_Parts):
-    set: Constraint
-
-    def __post_init__(self) -> None:
-        arguments.store(self, "set", part_of(self, self.set))
+    set: Annotated[Constraint, a_set]
 
     sets = property(lambda self: [self.set])
     reads_shape = True
@@ -138,11 +134,7 @@ class PerSlice(_Wrapper):
         [[0.0, 1.0], [0.5, 0.0]]
     """
 
-    dim: int = option(0)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.integer(self, "dim")
+    dim: Dim = option(0)
 
     def _slice_shape(self, shape: Sequence[int]) -> list[int]:
         return [size for dim, size in enumerate(shape) if dim != self.dim % len(shape)]
@@ -182,7 +174,7 @@ class PerOutput(PerSlice):
     With no layer to go by, they run along the first dimension.
     """
 
-    dim: int = field(default=0, init=False)
+    dim: Dim = field(default=0, init=False)
 
     def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         each = PerSlice(self.set, int(transposed))
@@ -211,22 +203,9 @@ class Blocks(_Wrapper):
     With `repeats`, the blocks take turns: each lies in that many pieces, as in GPT-NeoX's attention.
     """
 
-    parts: int | Sequence[int]
-    dim: int = option(0)
-    repeats: int = option(1)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.integer(self, "dim")
-        arguments.integer(self, "repeats", least=1)
-        if not isinstance(self.parts, Iterable):
-            return arguments.integer(self, "parts", least=1)
-        sizes: tuple[Any, ...] = tuple(self.parts)
-        if not sizes or not all(
-            isinstance(size, Integral) and size is not True and int(size) > 0 for size in sizes
-        ):
-            raise ValueError(f"Blocks: parts must be a count or a list of positive sizes, got {self.parts!r}")
-        arguments.store(self, "parts", tuple(map(int, sizes)))
+    parts: Annotated[int | Sequence[int], one_or_several(integer(least=1))]
+    dim: Dim = option(0)
+    repeats: Count = option(1)
 
     def _runs(self, shape: Sequence[int]) -> list[tuple[int, list[int]]]:
         """Return the count and the shape of each run of equal blocks."""
@@ -285,40 +264,36 @@ class Blocks(_Wrapper):
 class Shifted(HoldsTensors, _Wrapper):
     """The points `center` + s for s in `set`. The centre is a number, or a tensor that broadcasts."""
 
-    center: float | Tensor
+    center: Annotated[float | Tensor, number_or_array]
 
     at_origin = cone = smooth = False
     reads_shape = of_all_parts("reads_shape")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.number_or_array(self, "center")
-
     def check_shape(self, shape: Sequence[int]) -> None:
-        if not arguments.fits(self.center, tuple(shape)):
+        if not fits(self.center, tuple(shape)):
             raise self._refuse(shape, "a shape that its centre broadcasts to")
         self.set.check_shape(shape)
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
-        return [(as_stacked(self.set), stack - arguments.like(self.center, stack))]
+        return [(as_stacked(self.set), stack - cast_like(self.center, stack))]
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
-        return parts[0][:, 0] + arguments.like(self.center, like)
+        return parts[0][:, 0] + cast_like(self.center, like)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        return as_stacked(self.set).lmo_stack(direction) + arguments.like(self.center, direction)
+        return as_stacked(self.set).lmo_stack(direction) + cast_like(self.center, direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         # Adding the centre rounds once more than the inner set expects.
         slack = slack._replace(error=slack.error + Slack.of(x).error)
-        return as_stacked(self.set).contains_stack(x - arguments.like(self.center, x), slack)
+        return as_stacked(self.set).contains_stack(x - cast_like(self.center, x), slack)
 
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        center = arguments.like(self.center, x)
+        center = cast_like(self.center, x)
         return as_stacked(self.set).project_in_metric_stack(x - center, h) + center
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
-        center = arguments.like(self.center, x)
+        center = cast_like(self.center, x)
         return as_stacked(self.set).project_from_stack(x - center, start - center, h) + center
 
     mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
@@ -328,7 +303,11 @@ class Shifted(HoldsTensors, _Wrapper):
         return self.set.diameter(shape)
 
     def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
-        return self.set.lmo_error(direction, answer - arguments.like(self.center, answer))
+        return self.set.lmo_error(direction, answer - cast_like(self.center, answer))
+
+
+def _a_shape(shape: Any) -> tuple[int, ...]:
+    return tuple(map(integer(least=1), shape if isinstance(shape, Sequence) else [shape]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -339,24 +318,15 @@ class Product(_Parts):
     takes 7 entries.
     """
 
-    sets: Sequence[Constraint]
-    shapes: Sequence[Any]
+    sets: Annotated[Sequence[Constraint], several(a_set)]
+    shapes: Annotated[Sequence[Any], several(_a_shape)]
 
     def __post_init__(self) -> None:
-        try:
-            sets = tuple(part_of(self, each) for each in self.sets)
-            shapes = tuple(
-                tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
-                for shape in self.shapes
-            )
-        except TypeError as error:
-            raise ValueError(f"Product takes a list of sets and a list of shapes, got {self!r}") from error
-        if not sets or len(sets) != len(shapes) or any(size < 1 for shape in shapes for size in shape):
-            raise ValueError(f"Product needs one non-empty shape for each of {len(sets)} sets, got {shapes}")
-        for each, shape in zip(sets, shapes, strict=True):
+        super().__post_init__()
+        if len(self.sets) != len(self.shapes):
+            raise ValueError(f"Product needs one shape for each of {len(self.sets)} sets, got {self.shapes}")
+        for each, shape in zip(self.sets, self.shapes, strict=True):
             each.check_shape(shape)
-        arguments.store(self, "sets", sets)
-        arguments.store(self, "shapes", shapes)
 
     def check_shape(self, shape: Sequence[int]) -> None:
         size = sum(map(math.prod, self.shapes))

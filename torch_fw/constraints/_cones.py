@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Dim, Finite
 from ._linalg import decompose, finite_matrices, symmetric_part
 from ._on_cpu import to_numpy
 from .numerics import lp_norm, matrices, peak, rows, spread
@@ -21,10 +21,7 @@ class Increasing(StackedSet):
 
     at_origin = cone = reads_shape = True
 
-    dim: int = option(-1)
-
-    def __post_init__(self) -> None:
-        arguments.integer(self, "dim")
+    dim: Dim = option(-1)
 
     def check_shape(self, shape: Sequence[int]) -> None:
         self._check_dims(shape, [self.dim])
@@ -45,12 +42,8 @@ class Increasing(StackedSet):
         values = to_numpy(lines).reshape(-1, x.shape[dim]).copy()
         for index in np.flatnonzero((values[:, 1:] < values[:, :-1]).any(1)):
             values[index] = isotonic_regression(values[index]).x
-        return (
-            torch.as_tensor(values, dtype=x.dtype, device=x.device)
-            .view(lines.shape)
-            .movedim(-1, dim)
-            .contiguous()
-        )
+        found = torch.as_tensor(values, dtype=x.dtype, device=x.device)
+        return found.view(lines.shape).movedim(-1, dim).contiguous()
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,10 +77,7 @@ class PositiveSemidefinite(StackedSet):
     cone = property(lambda self: self.least == 0)
     check_shape = StackedSet._check_square
 
-    least: float = option(0.0)
-
-    def __post_init__(self) -> None:
-        arguments.number(self, "least", math.isfinite, "finite")
+    least: Finite = option(0.0)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         values = decompose(torch.linalg.eigvalsh, symmetric_part(finite_matrices(x)))

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import integer, optional
 from ._base import Constraint
 from ._box import Masked
 from ._gram import round_in_turn
@@ -37,15 +37,8 @@ class Integers(Structure):
         (tensor([[ 2, -8,  4,  1]], dtype=torch.int8), tensor([[0.2500]], dtype=torch.float16))
     """
 
-    bits: int
-    group_size: int | None
-
-    def __post_init__(self) -> None:
-        arguments.integer(self, "bits", least=2)
-        if self.group_size is not None:
-            arguments.integer(self, "group_size", least=1)
-        if self.bits > 8:
-            raise ValueError(f"Integers: bits must be at most 8, got {self.bits}")
+    bits: Annotated[int, integer(least=2, most=8)]
+    group_size: Annotated[int | None, optional(integer(least=1))]
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if math.prod(shape[1:] or shape) % (self.group_size or 1):

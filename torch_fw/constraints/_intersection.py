@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import several
 from ._balls import L1Ball, L2Ball
 from ._base import Constraint
 from ._box import Box, Entrywise
-from ._composite import PerOutput, PerSlice, of_all_parts, part_of
+from ._composite import PerOutput, PerSlice, a_set, of_all_parts
 from ._linear import Sum
 from ._multipliers import precise, scaled_within_box, threshold
 from ._polytopes import Polytope
@@ -35,15 +35,13 @@ class Intersection(StackedSet):
     simplex, an ℓ1 or an ℓ2 ball within a box has one multiplier. Any other mix goes by Dykstra's method.
     """
 
-    sets: Sequence[Constraint]
+    sets: Annotated[Sequence[Constraint], several(a_set)]
 
     def __post_init__(self) -> None:
-        given = [part_of(self, each) for each in self.sets] if isinstance(self.sets, (list, tuple)) else []
-        if not given:
-            raise ValueError(f"Intersection takes a list of sets, got {self.sets!r}")
-        sets = [part for each in given for part in (each.sets if isinstance(each, Intersection) else [each])]
-        arguments.store(self, "sets", tuple(sets))
-        for each in sets:
+        super().__post_init__()
+        nested = (each.sets if isinstance(each, Intersection) else [each] for each in self.sets)
+        vars(self)["sets"] = tuple(part for parts in nested for part in parts)
+        for each in self.sets:
             if not each.convex:
                 raise ValueError(
                     f"{self!r}: only convex sets can be joined with &, and {each!r} is not. "
@@ -102,8 +100,7 @@ class Intersection(StackedSet):
         return member in ("contains", "repair", "project")
 
     def _sized(self, member: str) -> StackedSet:
-        if not self.supports(member):
-            raise self._lacks(member)
+        self._require(member)
         return self._ball[1] if self._ball else self._parts[0]
 
     def lmo_stack(self, direction: Tensor) -> Tensor:

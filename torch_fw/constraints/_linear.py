@@ -1,13 +1,12 @@
 """Linear rules: a fixed sum, and the projection on inequalities."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Finite
 from ._on_cpu import Array
 from .numerics import rows, spread
 from .stacked import Slack, StackedSet
@@ -33,10 +32,7 @@ class Sum(StackedSet):
     smooth = True
     at_origin = cone = property(lambda self: self.total == 0)
 
-    total: float
-
-    def __post_init__(self) -> None:
-        arguments.number(self, "total", math.isfinite, "finite")
+    total: Finite
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         allowed = rows(slack.error).sum(1) + slack.rtol * rows(x).abs().sum(1)

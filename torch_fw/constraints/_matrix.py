@@ -6,31 +6,16 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
-from ._arguments import resolve_k
+from . import _linalg as linalg
+from ._arguments import Accuracy, CountOrShare, Exponent, Positive, integer, optional, resolve_k
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
-from ._linalg import (
-    LEAST_SIDE,
-    clipped,
-    decompose,
-    finite_matrices,
-    gram_spectrum,
-    krylov_depth,
-    leading_factors,
-    leading_vectors,
-    singular_values,
-    spectral_norm,
-    subspace_near,
-    svd,
-    symmetric_part,
-    top_eigenvectors,
-)
+from ._linalg import LEAST_SIDE, decompose, finite_matrices, symmetric_part
 from ._multipliers import settled
 from ._polar import gram_of, polar_factor
 from ._simplex import Simplex
@@ -45,7 +30,6 @@ from .numerics import (
     rows,
     spread,
     tuned_for_cpu,
-    widest_dtype,
 )
 from .precision import full_precision
 from .stacked import Slack, StackedSet, option
@@ -62,19 +46,17 @@ class _Iterative(StackedSet):
 
     tol: float
 
-    @abstractmethod
-    def _minimum(self, direction: Tensor) -> Tensor:
-        """Return the least value of ⟨direction, s⟩ for one matrix, from its whole spectrum."""
-
     def _is_exact(self, shape: Sequence[int]) -> bool:
         return self.tol == 0
 
-    @full_precision()
     def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
         if direction.numel() == 0 or self._is_exact(direction.shape):
             return 0.0
-        stack = self._stack(direction)
-        return max(0.0, float((stack[0] * answer).sum() - self._minimum(finite_matrices(stack)[0])))
+        exact: Constraint = self
+        while (sharper := exact.sharpened()) is not exact:
+            exact = sharper
+        direction = self._stack(direction)[0]
+        return max(0.0, float((direction * (answer - exact.lmo(direction))).sum()))
 
     def sharpened(self) -> Constraint:
         this: Any = self
@@ -93,7 +75,7 @@ class _LowRankVertices(_Iterative):
         return self._depth(min(matrix_shape(shape))) is None
 
     def _depth(self, size: int) -> int | None:
-        return krylov_depth(size, self._rank(size), self.tol)
+        return linalg.krylov_depth(size, self._rank(size), self.tol)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         left, right = self._factors(matrices(normalized(direction)))
@@ -118,7 +100,7 @@ class MatrixBall(NormBall):
     def _spectra(self) -> NormBall: ...
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        return self._spectra.norm_stack(singular_values(matrices(normalized(x)))) * peak(x)
+        return self._spectra.norm_stack(linalg.singular_values(matrices(normalized(x)))) * peak(x)
 
     def _error_norm(self, slack: Slack) -> Tensor:
         # Rounding is mostly noise, whose spectrum is flat. What follows a pattern in the matrix adds a
@@ -129,7 +111,7 @@ class MatrixBall(NormBall):
         return self._spectra.norm_stack(flat) + frobenius.clamp(max=self.radius * slack.eps)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        u, sigma, vh = svd(matrices(normalized(direction)))
+        u, sigma, vh = linalg.svd(matrices(normalized(direction)))
         # Vectors of the null space are arbitrary, so the answer leaves them out.
         sigma = sigma * (sigma > sigma[:, :1] * torch.finfo(sigma.dtype).eps * 8)
         answer = ((u * self._spectra.lmo_stack(sigma)[:, None]) @ vh).view(direction.shape)
@@ -140,7 +122,7 @@ class MatrixBall(NormBall):
         return (a.any(2, keepdim=True).to(a.dtype) * a.any(1, keepdim=True)).view(direction.shape)
 
     def project_stack(self, x: Tensor) -> Tensor:
-        u, sigma, vh = svd(finite_matrices(x))
+        u, sigma, vh = linalg.svd(finite_matrices(x))
         kept = self._spectra.project_stack(sigma)
         projected = ((u * kept[:, None]) @ vh).view(x.shape).mul_(self.support_stack(x))
         return torch.where(spread((kept == sigma).all(1), x), x, projected)
@@ -153,23 +135,11 @@ class MatrixBall(NormBall):
 class _TruncatedBall(_LowRankVertices, MatrixBall):
     """A ball whose vertices are the matrices of some rank with Frobenius norm `radius`."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.accuracy(self)
-
     def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        left, right = leading_factors(direction, self._rank(min(direction.shape[1:])), self.tol)
+        left, right = linalg.leading_factors(direction, self._rank(min(direction.shape[1:])), self.tol)
         # Scaled by the product's own norm, so it is a member however inexact the vectors are.
         norm = ((left.mT @ left) * (right.mT @ right)).sum((1, 2), keepdim=True).sqrt_()
         return divide(left, norm) * -self.radius, right
-
-    def _minimum(self, direction: Tensor) -> Tensor:
-        unit = normalized(direction[None])[0]
-        gram = unit @ unit.T if unit.shape[0] <= unit.shape[1] else unit.T @ unit  # the top of it is accurate
-        squares = decompose(torch.linalg.eigvalsh, gram.to(widest_dtype(gram.device)))[
-            -self._rank(len(gram)) :
-        ]
-        return -self.radius * squares.sum().sqrt() * direction.abs().max()
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
         a = finite_matrices(x)
@@ -180,7 +150,7 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
 
     def _near(self, a: Tensor, start: Tensor) -> Tensor:
         """Solve the problem in a subspace, as block Frank-Wolfe does (Allen-Zhu et al., 2017)."""
-        if (basis := subspace_near(a, start, self.radius)) is not None:
+        if (basis := linalg.subspace_near(a, start, self.radius)) is not None:
             small, inside = self._shrunk(a @ basis)
             if not settled(inside):  # or else there is room for what the subspace lacks
                 return small @ basis.mT
@@ -196,7 +166,7 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
             return turned.mT, inside
         if settled(inside := self._spectra.norm_stack(lengths := row_norms(a)) <= self.radius):
             return a, inside
-        rough, basis = gram_spectrum(a)
+        rough, basis = linalg.gram_spectrum(a)
         if a.shape[1] > LEAST_SIDE:  # spare the products for directions that will go
             basis = basis[..., -8 - int(self._spectra.project_stack(rough).count_nonzero(1).max()) :]
         basis = basis * lengths.sign()[..., None]  # a row of zeros stays one
@@ -213,7 +183,7 @@ class NuclearBall(_TruncatedBall):
     Lanczos finds the pair to a relative error of about `tol` in the value; `tol=0` is exact.
     """
 
-    tol: float = option(0.01)
+    tol: Accuracy = option(0.01)
 
     @cached_property
     def _spectra(self) -> NormBall:
@@ -227,12 +197,8 @@ class SpectralKSupportBall(_TruncatedBall):
     A share k is a share of the smaller dimension. `tol` is as for `NuclearBall`.
     """
 
-    k: float
-    tol: float = option(0.01)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.count_or_share(self)
+    k: CountOrShare
+    tol: Accuracy = option(0.01)
 
     @cached_property
     def _spectra(self) -> NormBall:
@@ -255,18 +221,13 @@ class SpectralBall(_Iterative, MatrixBall):
         0.5
     """
 
-    tol: float = option(0.0)
-    steps: int | None = option(None)
+    tol: Accuracy = option(0.0)
+    steps: Annotated[int | None, optional(integer(least=1))] = option(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        arguments.accuracy(self)
-        if self.steps is not None:
-            arguments.integer(self, "steps", least=1)
-            if self.tol:
-                raise ValueError(
-                    f"SpectralBall takes tol or steps, got tol={self.tol} and steps={self.steps}"
-                )
+        if self.steps and self.tol:
+            raise ValueError(f"SpectralBall takes tol or steps, got tol={self.tol} and steps={self.steps}")
 
     def _is_exact(self, shape: Sequence[int]) -> bool:
         return self.tol == 0 and self.steps is None
@@ -293,13 +254,13 @@ class SpectralBall(_Iterative, MatrixBall):
     def norm_stack(self, x: Tensor) -> Tensor:
         if self.steps is None:
             return super().norm_stack(x)
-        return spectral_norm(matrices(normalized(x))) * peak(x)
+        return linalg.spectral_norm(matrices(normalized(x))) * peak(x)
 
     def project_stack(self, x: Tensor) -> Tensor:
         if self.steps is None or tuned_for_cpu(x.device):
             return super().project_stack(x)
         # An SVD would wait for the device.
-        nearest = self.repair_stack(clipped(finite_matrices(x), self.radius).view(x.shape))
+        nearest = self.repair_stack(linalg.clipped(finite_matrices(x), self.radius).view(x.shape))
         return torch.where(spread(self.norm_stack(x) <= self.radius, x), x, nearest)
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
@@ -319,19 +280,12 @@ class SpectralBall(_Iterative, MatrixBall):
         factors = (a @ above, excess.mT) if a.shape[1] > a.shape[2] else (excess, above.mT @ a)
         return torch.baddbmm(a, *factors, alpha=-1).view(x.shape)
 
-    def _minimum(self, direction: Tensor) -> Tensor:
-        return -self.radius * singular_values(direction).sum()
-
 
 @dataclass(frozen=True, repr=False)
 class SchattenBall(MatrixBall):
     """‖σ‖ₚ ≤ radius for 1 ≤ p ≤ ∞, by a full SVD."""
 
-    p: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.exponent(self)
+    p: Exponent
 
     @cached_property
     def _spectra(self) -> NormBall:
@@ -348,26 +302,19 @@ class Spectrahedron(_LowRankVertices):
 
     check_shape = StackedSet._check_square
 
-    radius: float = 1.0
-    tol: float = option(0.01)
-
-    def __post_init__(self) -> None:
-        arguments.positive(self, "radius")
-        arguments.accuracy(self)
+    radius: Positive = 1.0
+    tol: Accuracy = option(0.01)
 
     def _depth(self, size: int) -> int | None:
         # The spectrum can be twice as wide as its end is large, and no square root halves the error.
-        return krylov_depth(size, 1, self.tol / 4)
+        return linalg.krylov_depth(size, 1, self.tol / 4)
 
     def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         a = -symmetric_part(direction)
         depth = self._depth(a.shape[1])
-        v = top_eigenvectors(a, 1) if depth is None else leading_vectors(a.matmul, a, 1, depth)
+        v = linalg.top_eigenvectors(a, 1) if depth is None else linalg.leading_vectors(a.matmul, a, 1, depth)
         v = v * (self.radius / v.square().sum(1, keepdim=True)).sqrt_()
         return v, v
-
-    def _minimum(self, direction: Tensor) -> Tensor:
-        return self.radius * decompose(torch.linalg.eigvalsh, symmetric_part(direction))[0]
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         a, error = finite_matrices(x), matrices(slack.error)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import array, optional
 from ._doubly_stochastic import nearest_doubly_stochastic
 from ._on_cpu import Array, CpuPolytope, on_cpu, to_numpy
 from .numerics import divide, matrices, normalized, rows, widest_dtype
@@ -55,16 +55,15 @@ class Birkhoff(Searched, SparseVertices):
         return math.sqrt(2 * shape[0]) if shape[0] > 1 else 0.0
 
 
+def _in_order(weights: Any) -> tuple[float, ...]:
+    return tuple(sorted(array(weights).flatten().tolist()))
+
+
 @dataclass(frozen=True, repr=False)
 class Permutahedron(StackedSet):
     """The convex hull of all orderings of `weights`, by default of 1, 2, …, n."""
 
-    weights: Sequence[float] | None = option(None)
-
-    def __post_init__(self) -> None:
-        if self.weights is not None:
-            values = arguments.array(self, "weights").flatten().tolist()
-            arguments.store(self, "weights", tuple(sorted(values)))
+    weights: Annotated[Sequence[float] | None, optional(_in_order)] = option(None)
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if self.weights is not None and len(self.weights) != math.prod(shape):

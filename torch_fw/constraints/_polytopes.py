@@ -6,13 +6,13 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Positive, array, cast_like, optional
 from ._linear import TIGHT, UNFINISHED, nearest_in_metric, reconciled
 from ._on_cpu import Array, CpuPolytope, nearest_weights, on_cpu, to_numpy
 from .numerics import normalized, rows
@@ -25,11 +25,11 @@ _ROUNDING = 1e-13  # a cycle that is negative by less than this share of the lar
 class ConvexHull(CpuPolytope):
     """The convex hull of `atoms`, which are stacked along the first dimension."""
 
-    atoms: Tensor
+    atoms: Annotated[Tensor, array]
 
     def __post_init__(self) -> None:
-        atoms = arguments.array(self, "atoms")
-        if atoms.ndim == 0 or len(atoms) == 0:
+        super().__post_init__()
+        if (atoms := self.atoms).ndim == 0 or len(atoms) == 0:
             raise ValueError(f"ConvexHull: atoms must hold at least one atom, got shape {tuple(atoms.shape)}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
@@ -37,7 +37,7 @@ class ConvexHull(CpuPolytope):
             raise self._refuse(shape, f"the shape of an atom, {tuple(self.atoms.shape[1:])}")
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
-        atoms = arguments.like(self.atoms, direction)
+        atoms = cast_like(self.atoms, direction)
         return atoms[(rows(normalized(direction)) @ rows(atoms).T).argmin(1)]
 
     @cached_property
@@ -68,32 +68,30 @@ class Polytope(CpuPolytope):
     there too, and solves no linear program. Both run on the CPU.
     """
 
-    A_ub: Any = option(None)
-    b_ub: Any = option(None)
-    A_eq: Any = option(None)
-    b_eq: Any = option(None)
+    A_ub: Annotated[Any, optional(array)] = option(None)
+    b_ub: Annotated[Any, optional(array)] = option(None)
+    A_eq: Annotated[Any, optional(array)] = option(None)
+    b_eq: Annotated[Any, optional(array)] = option(None)
     bounds: Any = option(None)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         widths = set()
-        for left, right in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
-            if getattr(self, left) is None and getattr(self, right) is None:
-                continue
-            a, b = arguments.array(self, left), arguments.array(self, right)
-            if a.ndim != 2 or b.shape != a.shape[:1]:
-                shapes = f"{tuple(a.shape)} and {tuple(b.shape)}"
-                raise ValueError(
-                    f"Polytope: {left} needs a row for each entry of {right}, got shapes {shapes}"
-                )
-            widths.add(a.shape[1])
+        for kind, a, b in (("ub", self.A_ub, self.b_ub), ("eq", self.A_eq, self.b_eq)):
+            rules, limits = (None if each is None else tuple(each.shape) for each in (a, b))
+            if rules and len(rules) == 2 and limits == rules[:1]:
+                widths.add(rules[1])
+            elif (rules, limits) != (None, None):
+                wanted = f"A_{kind} needs a row for each entry of b_{kind}"
+                raise ValueError(f"Polytope: {wanted}, got shapes {rules} and {limits}")
         if len(widths) != 1:
             raise ValueError(f"Polytope: give A_ub, A_eq or both with one width, got widths {sorted(widths)}")
         try:
-            limits = np.array((None, None) if self.bounds is None else self.bounds, dtype=float)
-            limits = np.broadcast_to(limits, (widths.pop(), 2))
+            pairs = np.array((None, None) if self.bounds is None else self.bounds, dtype=float)
+            pairs = np.broadcast_to(pairs, (widths.pop(), 2))
         except (TypeError, ValueError) as error:
             raise ValueError(f"Polytope: bounds must be (lower, upper) pairs, got {self.bounds!r}") from error
-        arguments.store(self, "_limits", np.where(np.isnan(limits), [-np.inf, np.inf], limits))
+        vars(self)["_limits"] = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
 
     @cached_property
     def _rules(self) -> dict[str, Array]:
@@ -140,9 +138,8 @@ class Polytope(CpuPolytope):
         error = error + rtol * max(np.abs(x).max(), min(1.0, sizes[np.isfinite(sizes)].max(initial=0)))
         inside = np.all(x >= lower - error) and np.all(x <= upper + error)
         for kind, size in (("ub", np.positive), ("eq", np.abs)):
-            if f"A_{kind}" in program:
-                a, b = program[f"A_{kind}"], program[f"b_{kind}"]
-                inside = inside and np.all(size(a @ x - b) <= np.abs(a) @ error)
+            a, b = program[f"A_{kind}"], program[f"b_{kind}"]
+            inside = inside and np.all(size(a @ x - b) <= np.abs(a) @ error)
         return bool(inside)
 
 
@@ -159,18 +156,17 @@ class FlowPolytope(CpuPolytope):
     edges: Sequence[tuple[int, int]]
     source: int
     sink: int
-    demand: float = option(1.0)
+    demand: Positive = option(1.0)
 
     def __post_init__(self) -> None:
-        arguments.positive(self, "demand")
+        super().__post_init__()
         try:
             edges = tuple((operator.index(tail), operator.index(head)) for tail, head in self.edges)
             ends = operator.index(self.source), operator.index(self.sink)
         except (TypeError, ValueError) as error:
             given = f"edges={self.edges!r}, source={self.source!r}, sink={self.sink!r}"
             raise ValueError(f"FlowPolytope: nodes must be integers and edges pairs, got {given}") from error
-        for name, value in zip(("edges", "source", "sink"), (edges, *ends), strict=True):
-            arguments.store(self, name, value)
+        vars(self).update(edges=edges, source=ends[0], sink=ends[1])
         self._vertex(np.zeros(len(edges)))  # refuses a graph without a path
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Positive
 from ._multipliers import pressure, threshold
 from .numerics import divide, rows, top_indices
 from .stacked import Searched, Slack, SparseVertices, option
@@ -23,14 +23,14 @@ class Simplex(Searched, SparseVertices):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
-    radius: float = 1.0
+    radius: Positive = 1.0
     equality: bool = option(True)
 
     at_origin = solid = property(lambda self: not self.equality)
     _has_metric = True
 
     def __post_init__(self) -> None:
-        arguments.positive(self, "radius")
+        super().__post_init__()
         if not isinstance(self.equality, bool):
             raise ValueError(f"Simplex: equality must be True or False, got {self.equality!r}")
 
@@ -51,10 +51,8 @@ class Simplex(Searched, SparseVertices):
         kept = rows(x).clamp(min=0)
         if self.equality:
             kept += kept.amax(1, keepdim=True) == 0  # nothing positive is left: take the centre
-        used = kept.sum(1, keepdim=True)
-        return (
-            divide(kept, used if self.equality else used.clamp(min=self.radius)).view(x.shape) * self.radius
-        )
+        used = kept.sum(1, keepdim=True).clamp_(min=0 if self.equality else self.radius)
+        return divide(kept, used).view(x.shape) * self.radius
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
         pressed = pressure(x, start, h)

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
-from ._arguments import resolve_k
+from ._arguments import Count, CountOrShare, resolve_k
 from ._balls import L2Ball, NormBall
 from ._multipliers import into_ball, k_support_prox, soft_threshold
 from .numerics import (
@@ -86,11 +85,7 @@ def k_support_norm(x: Tensor, k: float) -> Tensor:
 class KBall(Searched, NormBall):
     """A ball with a second argument k: a count if an integer, a share if a float below 1."""
 
-    k: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.count_or_share(self)
+    k: CountOrShare
 
     def _largest(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         where = _top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
@@ -155,9 +150,8 @@ class GroupKSupportBall(KBall):
         energy = groups.square().sum(2)
         where, kept = self._largest(energy)
         scale = (-self.radius * kept.sum(1, keepdim=True).clamp_(min=1).rsqrt_()).expand_as(kept)
-        return groups.mul_(torch.zeros_like(energy).scatter_(1, where, scale)[..., None]).view(
-            direction.shape
-        )
+        shares = torch.zeros_like(energy).scatter_(1, where, scale)
+        return groups.mul_(shares[..., None]).view(direction.shape)
 
 
 @dataclass(frozen=True, repr=False)
@@ -170,13 +164,13 @@ class NMSupportBall(NormBall):
 
     reads_shape = True
 
-    n: int = 2
-    m: int = 4
+    n: Count = 2
+    m: Count = 4
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        arguments.integer(self, "n", least=1)
-        arguments.integer(self, "m", least=self.n)
+        if self.m < self.n:
+            raise ValueError(f"NMSupportBall: m must be at least {self.n}, got {self.m}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
         self._check_inputs(shape, self.m)

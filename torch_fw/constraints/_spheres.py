@@ -1,15 +1,14 @@
 """Structures that are the boundary, or the vertices, of a ball. They are not convex."""
 
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Positive, integer, one_or_several
 from ._linalg import decompose, finite_matrices, orthogonalized, singular_values, svd, symmetric_part
 from ._matrix import SpectralBall
 from ._polar import gram_of, in_order
@@ -30,15 +29,7 @@ class UnitNorm(StackedSet):
 
     convex, smooth, reads_shape = False, True, True
 
-    dim: int | Sequence[int]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.dim, (list, tuple)) or not self.dim:
-            return arguments.integer(self, "dim")
-        try:
-            arguments.store(self, "dim", tuple(map(operator.index, self.dim)))
-        except TypeError:
-            raise ValueError(f"UnitNorm: dim must be an integer or several, got {self.dim!r}") from None
+    dim: Annotated[int | Sequence[int], one_or_several(integer())]
 
     @property
     def _listed(self) -> Any:
@@ -80,10 +71,7 @@ class Sphere(StackedSet):
 
     convex, smooth = False, True
 
-    radius: float
-
-    def __post_init__(self) -> None:
-        arguments.positive(self, "radius")
+    radius: Positive
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return lp_norm(rows(x), 2) / self.radius
@@ -142,9 +130,8 @@ class Orthogonal(StackedSet):
                 rest = torch.add(error * (-5 / 16), square, alpha=35 / 128)
                 rest.diagonal(dim1=1, dim2=2).add_(3 / 8)
                 series.baddbmm_(square, rest.mul_(far))
-                far *= ~(
-                    torch.linalg.matrix_norm(square, keepdim=True) <= (3 * tol) ** 0.4
-                )  # the next is E⁵/4
+                # The next term is E⁵/4.
+                far *= ~(torch.linalg.matrix_norm(square, keepdim=True) <= (3 * tol) ** 0.4)
             a, going = torch.baddbmm(a, *in_order(series, a)), far
             if not going.any():
                 return a.reshape(x.shape)

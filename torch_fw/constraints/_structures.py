@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments as arguments
+from ._arguments import Count, Unfit, integer, number
 from ._base import Constraint
 from ._composite import Blocks, PerSlice, Transposed
 from ._gram import prune_by_admm, round_in_turn, times_root
@@ -19,7 +19,7 @@ from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread,
 from .stacked import Slack, StackedSet, option
 from .text import parse_pattern
 
-_MOST_LEVELS, _MOST_SEARCHED = 256, 16
+_MOST_SEARCHED = 16
 _SORTED_AT_ONCE, _BLOCK = 2**22, 2**17
 #: Under a joint rule, each tensor keeps at least this share of the density of all.
 _THINNEST = 0.1
@@ -42,6 +42,19 @@ class Structure(StackedSet):
         return PerSlice(turned) if stacked else turned
 
 
+def _share_or_pattern(value: Any) -> float | str:
+    wanted = "a share of at least 0 and below 1, or a pattern such as '2:4'"
+    return value if isinstance(value, str) else number(lambda share: 0 <= share < 1, wanted)(value)
+
+
+def _a_block(block: Any) -> Any:
+    if isinstance(block, (list, tuple)) and len(block) == 2:
+        return tuple(map(integer(least=1), block))
+    if block not in (None, "outputs"):
+        raise Unfit("'outputs' or two positive integers", block)
+    return block
+
+
 @dataclass(frozen=True, repr=False)
 class Sparse(Structure):
     """At least that share of the tensor is zero. Or, for `"2:4"`, at most 2 of each 4 neighbours are not.
@@ -61,20 +74,13 @@ class Sparse(Structure):
     reads_shape = property(lambda self: isinstance(self.sparsity, str) or self.block is not None)
     by_rows = property(lambda self: isinstance(self.sparsity, str))
 
-    sparsity: float | str
-    block: Any = option(None)
+    sparsity: Annotated[float | str, _share_or_pattern]
+    block: Annotated[Any, _a_block] = option(None)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.sparsity, str):
             parse_pattern(self.sparsity, "Sparse: ")
-        else:
-            wanted = "a share of at least 0 and below 1, or a pattern such as '2:4'"
-            arguments.number(self, "sparsity", lambda share: 0 <= share < 1, wanted)
-        if isinstance(self.block, list):
-            arguments.store(self, "block", tuple(self.block))
-        pair = isinstance(self.block, tuple) and [type(each) for each in self.block] == [int, int]
-        if not ((pair and min(self.block) > 0) or self.block in (None, "outputs")):
-            raise ValueError(f"Sparse: block must be 'outputs' or two positive integers, got {self.block!r}")
         if self.block and isinstance(self.sparsity, str):
             raise ValueError(f"Sparse: a block needs a share, got the pattern {self.sparsity!r}")
 
@@ -161,10 +167,7 @@ class LowRank(Structure):
 
     by_rows = False
 
-    rank: int
-
-    def __post_init__(self) -> None:
-        arguments.integer(self, "rank", least=1)
+    rank: Count
 
     def check_shape(self, shape: Sequence[int]) -> None:
         self._check_matrix(shape)
@@ -205,12 +208,7 @@ class Quantized(Structure):
         tensor([[ 1.,  0., -1.]])
     """
 
-    levels: int
-
-    def __post_init__(self) -> None:
-        arguments.integer(self, "levels", least=2)
-        if self.levels > _MOST_LEVELS:
-            raise ValueError(f"Quantized: levels must be at most {_MOST_LEVELS}, got {self.levels}")
+    levels: Annotated[int, integer(least=2, most=256)]
 
     @staticmethod
     def _rows(x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A user's set, dressed as one of ours."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -49,9 +49,10 @@ class _Adapter(StackedSet):
     def __init__(self, wrapped: Any, vmap: bool) -> None:
         self.wrapped, self.vmap, self.convex = wrapped, vmap, wrapped.convex
         self._own = _own_members(wrapped.__class__)
+        kept = {"diameter", "check_shape", "lmo_error"}
         if isinstance(wrapped, StackedSet):
-            kept = _INHERITED.difference(*(_OUTDATED[member] for member in self._own))
-            vars(self).update({name: getattr(wrapped, name) for name in kept})
+            kept |= _INHERITED.difference(*(_OUTDATED[member] for member in self._own))
+        vars(self).update({name: getattr(wrapped, name) for name in kept})
 
     def __getattr__(self, name: str) -> Any:
         """Give what only some sets have, such as `radius`."""
@@ -102,15 +103,6 @@ class _Adapter(StackedSet):
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return x.new_tensor([self.wrapped.usage(each) for each in x])
-
-    def diameter(self, shape: Sequence[int]) -> float:
-        return self.wrapped.diameter(shape)
-
-    def check_shape(self, shape: Sequence[int]) -> None:
-        self.wrapped.check_shape(shape)
-
-    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
-        return self.wrapped.lmo_error(direction, answer)
 
     def supports(self, member: str) -> bool:
         if member == "project_in_metric" and "project" in self._own and isinstance(self.wrapped, StackedSet):

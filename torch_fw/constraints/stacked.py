@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ._arguments import check_fields
 from ._base import Constraint, SparseVertex
 from .numerics import divide, peak, rows, show_non_finite, spread, working_dtype
 from .precision import full_precision
@@ -63,6 +64,8 @@ class StackedSet(Constraint):
     reads_shape: Any = False
     #: The interval that every entry lies in, if that describes the whole set.
     limits: Any = None
+
+    __post_init__ = check_fields
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         raise self._lacks("lmo")
@@ -165,6 +168,10 @@ class StackedSet(Constraint):
         with full_precision():
             return float(self.usage_stack(self._stack(x))) if x.numel() else 0.0
 
+    def _require(self, member: str) -> None:
+        if not self.supports(member):
+            raise self._lacks(member)
+
     def _stack(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not x.is_floating_point():
             raise TypeError(
@@ -242,8 +249,7 @@ class Searched(StackedSet):
         return self.project_from_stack(x, None)
 
     def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        if not self.supports("project_in_metric"):
-            raise self._lacks("project_in_metric")
+        self._require("project_in_metric")
         return self.project_from_stack(x, None, h)
 
     def supports(self, member: str) -> bool:
