@@ -165,7 +165,7 @@ def test_a_step_on_a_sparse_table_handles_only_the_rows_that_were_touched(kind, 
                 optimizer.step()
             assert table.weight.grad is given
             assert constraint.contains(table.weight)
-        dense = max(x.numel() for x in watch.allocated if not x.is_sparse)
+        dense = max((x.numel() for x in watch.allocated if not x.is_sparse), default=0)
         assert dense <= 20 * 8 or each is Unknown
         ends.append(table.weight.detach())
     # The multiplier's pace goes by the norm of all that is projected.

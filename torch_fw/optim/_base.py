@@ -108,8 +108,9 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
             loss = None if closure is None else closure()
         with torch.no_grad(), full_precision():
             tasks = self._checker.check(self)
-            self._begin()
-            self._paths.step(tasks, self.update, self.process_group)
+            self._begin(self._checker.changed)
+            self._checker.repair(self.process_group)
+            self._paths.step(tasks, self._checker.is_new, self.update, self.process_group)
             self._checker.remember()
         return loss
 
@@ -199,10 +200,11 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         return {} if native else {"constraint": None}
 
     def _prepare(self, new: set[int]) -> bool:
+        """Get ready for the parameters of these ids, and tell whether that may have changed a set."""
         _state_dict.drop_strays(self)
         return _fast.settle_default(self)
 
-    def _begin(self) -> None:
+    def _begin(self, new: set[int]) -> None:
         """Act once the checks have passed, and before any weight moves."""
 
     def _role_and_step(self, param: Tensor, group: Group, state: State) -> tuple[str | None, float | None]:

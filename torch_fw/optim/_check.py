@@ -1,20 +1,20 @@
 """Finds the parameters to move, and refuses before anything has changed."""
 
 import weakref
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import repeat
 from operator import add, attrgetter
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor
 
-from ._fast.feasibility import find_outside
+from ..constraints.stacked import mended
+from ._callers import warn
+from ._fast.feasibility import find_outside, replace_weights
 from ._ranks.agreement import agree, differs_elsewhere
 from ._ranks.layout import shards
 from ._step.capture import refusal, require_capturable
-from ._step.settings import Settings, State, Task, capturing
+from ._step.settings import State, Task, capturing
 from ._step.state import refresh
-from ._step.warning import warn
 from .options import Group, check_group, constraint_of, describe, describe_joint
 
 _VERSION = attrgetter("_version")  # grows with every write in place
@@ -25,142 +25,93 @@ _LASTING = attrgetter(
 )
 
 
-class Client(Protocol):
-    """What is checked: one of our optimizers, or the sets that `constrain` has put around another."""
-
-    state: Any
-    defaults: Group
-    process_group: Any
-
-    def _groups(self) -> list[Group]: ...
-
-    def _settings(self, group: Group) -> Settings: ...
-
-    def _prepare(self, new: set[int]) -> bool:
-        """Get ready for the parameters of these ids, and tell whether that may have changed a set."""
-
-
-@dataclass
-class _Snapshot:
-    """A group's parameters as they are. None of it is read from the device."""
-
-    rules: tuple[Any, ...]
-    places: list[tuple[Any, ...]]  # these change when weights are rebound or moved, or get another state
-    versions: list[int]
-    task: Task = field(compare=False)  # it holds the parameters and their states, so no others take their ids
-
-    @staticmethod
-    def of(task: Task) -> "_Snapshot":
-        data, states = shards(task.params), task.states
-        # An address can be used again once it is freed, so the storage itself is compared.
-        storages = map(weakref.ref, map(Tensor.untyped_storage, data))
-        layouts = (map(each, data) for each in (Tensor.storage_offset, Tensor.stride, Tensor.size))
-        places = zip(map(id, task.params), storages, *layouts, map(id, states), map(len, states), strict=True)
-        rules = constraint_of(task.group), _LASTING(task.settings)
-        return _Snapshot(rules, list(places), _versions(task.params), task)
-
-    def entry(self, place: int) -> tuple[Any, ...]:
-        return self.rules, self.places[place], self.versions[place]
-
-
-def _versions(params: list[Tensor]) -> list[int]:
-    own, data = list(map(_VERSION, params)), shards(params)
-    return own if data is params else list(map(add, own, map(_VERSION, data)))
-
-
 class Checker:
-    """Remembers how each step left the weights, so that only those changed since are measured again."""
+    """Remembers how each step left the weights, so that only those changed since are measured again.
+
+    It serves our optimizers, and the `Projector` that `constrain` puts around any other.
+    """
 
     def __init__(self) -> None:
-        self._last: dict[int, _Snapshot] = {}  # by group
-        self._left: dict[int, tuple[_Snapshot, int]] = {}  # by parameter, with its place there
-        self._moving: dict[int, Task] = {}
+        self._left: dict[int, tuple[Any, ...]] = {}  # by id: a parameter's marks and its version
+        self._moving: list[Task] = []
+        self._outside: list[Task] = []
+        self._ids: list[list[int]] = []  # those of each task that moves
         self._compared = False
-        self.skipped: set[int] = set()  # the ids of the parameters that had no gradient
+        self.changed: set[int] = set()  # the ids of the parameters that are not as we left them
+        self.skipped: set[int] = set()  # and of those that had no gradient
+        self.is_new = True  # whether the tasks need another plan than the last step's
         self.warned: set[Any] = set()
 
-    def check(self, optimizer: Client) -> list[Task]:
+    def check(self, optimizer: Any) -> list[Task]:
         """Return what is to move, and allocate the state of every parameter that has a gradient."""
-        tasks, changed = self._survey(optimizer)
-        if changed and capturing():
+        tasks = self._survey(optimizer)
+        if self.changed and capturing():
             raise refusal("the step", "the weights have to be checked, so first take one with lr > 0")
-        if changed and optimizer._prepare(changed):
-            tasks, changed = self._survey(optimizer)
-        complaints = self._compare_ranks(optimizer, tasks)
-        outside: set[int] = set()
+        if self.changed and optimizer._prepare(self.changed):
+            tasks = self._survey(optimizer)
+        complaints, self._outside = self._compare_ranks(optimizer, tasks), []
         for index, task in enumerate(tasks):
-            if changed and (new := changed.intersection(map(id, task.params))):
+            if self.changed and (new := self.changed.intersection(map(id, task.params))):
                 if task.settings.joint:
                     new.update(map(id, task.params))
                 check_group(task.group, index, optimizer.defaults)
                 _refresh_states(task, new, index)
                 found, far = find_outside(task.select(new), optimizer.process_group)
                 complaints |= self._complain(far, task.group, index)
-                outside |= found
+                self._outside.append(task.select(found))
         for cause, complaint in complaints.items():
-            if cause not in self.warned:
-                warn(complaint)
-                self.warned.add(cause)
-        if changed:
-            for task in tasks:
-                _commit(task, optimizer.state)
-        self._moving = {index: task for index, task in enumerate(tasks) if task.settings.lr}
-        return [part for task in self._moving.values() for part in _divided(task, outside)]
+            warn(complaint, self.warned, cause)
+        if self.changed:
+            _commit(tasks, optimizer.state)
+        self._moving = [task for task in tasks if task.settings.lr]
+        before, self._ids = self._ids, [list(map(id, task.params)) for task in self._moving]
+        self.is_new |= before != self._ids or not all(map(self.changed.isdisjoint, self._ids))
+        return self._moving
+
+    def repair(self, process_group: Any) -> None:
+        """Move inside the weights that the check has found outside."""
+        if self._outside:
+            replace_weights(self._outside, mended, process_group)
 
     def remember(self) -> None:
         """Note the weights as the step has left them."""
-        for index, task in self._moving.items():
-            if (last := self._last.get(index)) and last.task.stamp is task.stamp:
-                last.versions = _versions(task.params)
-            else:
-                self._last[index] = snapshot = _Snapshot.of(task)
-                self._left.update((id(param), (snapshot, at)) for at, param in enumerate(task.params))
+        for task, ids in zip(self._moving, self._ids, strict=True):
+            marks = _marks(task) if self.is_new else [self._left[key][0] for key in ids]
+            self._left.update(zip(ids, zip(marks, _versions(task), strict=True), strict=True))
+        self.is_new = False
 
-    def _survey(self, optimizer: Client) -> tuple[list[Task], set[int]]:
-        """Return each group's parameters that have a gradient, and the ids of those changed since we left."""
+    def _survey(self, optimizer: Any) -> list[Task]:
+        """Return each group's parameters that have a gradient, and note which have changed since we left."""
         groups = optimizer._groups()
         settings = list(map(optimizer._settings, groups))
         if capturing():
             require_capturable(groups, settings, optimizer)
         tasks, skipped, changed = [], set[int](), set[int]()
-        for index, group in enumerate(groups):
-            params = _with_gradients(group)
-            if len(params) < len(group["params"]):
-                skipped |= set(map(id, group["params"])).difference(map(id, params))
-            task = Task.of(group, settings[index]).with_states(params, optimizer.state)
-            task = task._replace(stamp=object())
-            if (now := _Snapshot.of(task)) == (last := self._last.get(index)):
-                task = task._replace(stamp=last.task.stamp)  # type: ignore[union-attr]
-            else:
-                changed.update(self._differences(now))
-            tasks.append(task)
-        here = len(skipped), len(changed)
+        for group, own in zip(groups, settings, strict=True):
+            tasks.append(task := Task.of(group, own, _with_gradients(group), optimizer.state))
+            ids, now = list(map(id, task.params)), list(zip(_marks(task), _versions(task), strict=True))
+            if len(ids) < len(group["params"]):
+                skipped |= set(map(id, group["params"])).difference(ids)
+            if now != list(map(self._left.get, ids)):
+                changed.update(key for key, each in zip(ids, now, strict=True) if each != self._left.get(key))
+        here = len(skipped)
         agree(groups, optimizer.process_group, skipped, changed)
-        if (more := len(skipped) - here[0]) and "ranks" not in self.warned:
-            self.warned.add("ranks")
-            warn(f"{more} parameters have no gradient on another rank, so all ranks skip them")
-        if (len(skipped), len(changed)) != here:
-            rest = {id(param) for task in tasks for param in task.params} - skipped
-            tasks = [task.select(rest)._replace(stamp=object()) for task in tasks]
-        self.skipped = skipped
-        return tasks, changed - skipped
+        if more := len(skipped) - here:
+            complaint = f"{more} parameters have no gradient on another rank, so all ranks skip them"
+            warn(complaint, self.warned, "ranks")
+            tasks = [task.select(set(map(id, task.params)) - skipped) for task in tasks]
+        self.skipped, self.changed = skipped, changed - skipped
+        return tasks
 
-    def _differences(self, now: _Snapshot) -> Iterator[int]:
-        for place, key in enumerate(map(id, now.task.params)):
-            if key not in self._left or _Snapshot.entry(*self._left[key]) != now.entry(place):
-                yield key
-
-    def _compare_ranks(self, optimizer: Client, tasks: list[Task]) -> dict[Any, str]:
+    def _compare_ranks(self, optimizer: Any, tasks: list[Task]) -> dict[Any, str]:
         if self._compared or optimizer.process_group is not None or not any(t.settings.lr for t in tasks):
             return {}
         self._compared = True
-        if not differs_elsewhere([task.group for task in tasks]):
-            return {}
-        return {
-            "sets": "another rank has other sets for parameters of the same shapes. If they are replicas "
-            "they will drift apart: make sets that go by the weights, as with relative=, after wrapping "
-            "the model"
-        }
+        complaint = (
+            "another rank has other sets for parameters of the same shapes. If they are replicas they will "
+            "drift apart: make sets that go by the weights, as with relative=, after wrapping the model"
+        )
+        return {"sets": complaint} if differs_elsewhere([task.group for task in tasks]) else {}
 
     def _complain(self, far: set[int], group: Group, index: int) -> dict[Any, str]:
         """Return a warning for each cause: a parameter's start, a write to it, or any change of a set."""
@@ -173,12 +124,31 @@ class Checker:
                 if group["infeasible"] == "raise":
                     raise ValueError(f"{complaint}; infeasible='repair' would move it inside")
                 left = self._left.get(id(param))
-                if left is not None and left[0].rules[0] != constraint:
+                if left is not None and left[0][0] != constraint:
                     ending = ", and is moved inside, as are all weights whenever their set changes"
                     complaints.setdefault("set", complaint + ending)
                 else:
                     complaints[id(param), left is None] = f"{complaint}, and is moved inside"
         return complaints
+
+
+def _marks(task: Task) -> list[tuple[Any, ...]]:
+    """Return what changes when weights get another set, memory or state. None of it is read from the device.
+
+    An address can be used again once it is freed, so the storage itself is compared. The parameter and its
+    state are there to keep others from taking their ids.
+    """
+    data, states = shards(task.params), task.states
+    rules = repeat(constraint_of(task.group)), repeat(_LASTING(task.settings))
+    storages = map(weakref.ref, map(Tensor.untyped_storage, data))
+    layouts = (map(each, data) for each in (Tensor.storage_offset, Tensor.stride, Tensor.size))
+    own = map(id, states), map(len, states), states, task.params
+    return list(zip(*rules, storages, *layouts, *own, strict=False))
+
+
+def _versions(task: Task) -> list[int]:
+    own, data = list(map(_VERSION, task.params)), shards(task.params)
+    return own if data is task.params else list(map(add, own, map(_VERSION, data)))
 
 
 def _with_gradients(group: Group) -> list[Tensor]:
@@ -189,21 +159,14 @@ def _with_gradients(group: Group) -> list[Tensor]:
     return params if len(set(map(id, params))) == len(params) else list(dict.fromkeys(params))
 
 
-def _divided(task: Task, outside: set[int]) -> list[Task]:
-    """Part the parameters that are to be repaired from the others."""
-    if not outside or outside.isdisjoint(ids := set(map(id, task.params))):
-        return [task]
-    task = task._replace(stamp=None)
-    return [task.select(outside)._replace(repair=True), task.select(ids - outside)]
-
-
-def _commit(task: Task, states: dict[Tensor, State]) -> None:
-    """Put the task's states into the optimizer's own dicts, which users may hold on to."""
-    for at, (param, state) in enumerate(zip(task.params, task.states, strict=True)):
-        task.states[at] = live = states[param]
-        if live is not state:
-            live.clear()
-            live.update(state)
+def _commit(tasks: list[Task], states: dict[Tensor, State]) -> None:
+    """Put the tasks' states into the optimizer's own dicts, which users may hold on to."""
+    for task in tasks:
+        for at, (param, state) in enumerate(zip(task.params, task.states, strict=True)):
+            task.states[at] = live = states[param]
+            if live is not state:
+                live.clear()
+                live.update(state)
 
 
 def _refresh_states(task: Task, new: set[int], index: int) -> None:

@@ -10,8 +10,7 @@ from ._constrain import attached
 from ._constrain.projector import settings_of
 from ._report import less_center, optimizers_in
 from ._step import whole
-from ._step.settings import Settings, Task, step_count
-from .options import Group
+from ._step.settings import Task, step_count
 
 
 @torch.no_grad()
@@ -42,18 +41,14 @@ def _tasks(optimizer: Any) -> list[Task]:
     """Return those whose set has an oracle. A rule's set replaces the optimizer's own."""
     tasks = []
     if attachment := attached(optimizer):
-        tasks = [
-            _task(each, settings_of(each), attachment.keeper.state) for each in attachment.groups(optimizer)
-        ]
+        groups, states = attachment.groups(optimizer), attachment.keeper.state
+        tasks = [Task.of(each, settings_of(each), states=states) for each in groups]
     ruled = {id(param) for task in tasks for param in task.params}
     if isinstance(optimizer, FrankWolfeOptimizer):
-        own = [_task(each, optimizer._quick_settings(each), optimizer.state) for each in optimizer._groups()]
-        tasks += [task.select(set(map(id, task.params)) - ruled) for task in own]
+        for group in optimizer._groups():
+            own = [param for param in group["params"] if id(param) not in ruled]
+            tasks.append(Task.of(group, optimizer._quick_settings(group), own, optimizer.state))
     return [task for task in tasks if task.constraint is not None and task.constraint.supports("lmo")]
-
-
-def _task(group: Group, settings: Settings, states: Any) -> Task:
-    return Task.of(group, settings).with_states(group["params"], states)
 
 
 def _gap(task: Task) -> Tensor | None:

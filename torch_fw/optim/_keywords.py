@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterable
 from typing import Any
 
-from ._step.warning import warn
+from ._callers import warn
 from .options import Group
 
 #: For each keyword, the value that asks for what we do anyway, and what to do about any other.
@@ -66,15 +66,13 @@ def drop_keywords(built: Any, options: dict[str, Any], without: str = "") -> Non
 def warn_of_near_misses(group: Group, known: Iterable[str], warned: set[Any]) -> None:
     """Keys of other libraries are welcome in a group, but one that looks like ours is a slip."""
     names = [*known, "constraint"]
-    for key in group:
-        if not isinstance(key, str) or key in (*names, "params", "param_names") or key in warned:
-            continue
+    for key in group.keys() - {*names, "params", "param_names"}:
         if key in _OF_RULES:
-            warn(f"the group's key {key!r} has no effect: it is an argument of Rule, for parameter_groups")
-        elif near := _nearest(key, [*names, *_OF_RULES]):
-            warn(f"the group's key {key!r} has no effect: did you mean {near!r}?")
+            cause = "it is an argument of Rule, for parameter_groups"
+        elif isinstance(key, str) and (near := _nearest(key, [*names, *_OF_RULES])):
+            cause = f"did you mean {near!r}?"
         elif key in _TORCH and group[key] is True and _TORCH[key][0] is False:
-            warn(f"the group's {key}=True has no effect: {_TORCH[key][1]}")
+            cause = _TORCH[key][1]
         else:
             continue
-        warned.add(key)
+        warn(f"the group's key {key!r} has no effect: {cause}", warned, key)

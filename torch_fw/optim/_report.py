@@ -145,7 +145,9 @@ def _last_moves(optimizer: FrankWolfeOptimizer) -> dict[Tensor, tuple[float, int
     last: dict[Tensor, tuple[float, int]] = {}
     for record in optimizer._paths.records:
         gaps, moves = (record.gap / record.bias).tolist(), torch.stack(record.moves).sum(0).long().tolist()
-        last.update(zip(record.params, zip(gaps, moves, strict=True), strict=True))
+        for param, gap, count in zip(record.params, gaps, moves, strict=True):
+            first, before = last.get(param, (gap, 0))  # a long loop goes on in a further record
+            last[param] = first, before + count
     return last
 
 

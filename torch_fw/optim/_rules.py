@@ -19,8 +19,8 @@ from torch.nn.parameter import is_lazy
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
 from ..layers import Weight, first_uses, is_layer, read_weights, spellings
+from ._callers import warn
 from ._ranks.layout import whole
-from ._step.warning import warn
 from ._step.weights import joint_usage
 from .options import REQUIRED, Group, check_joint, joint_name
 

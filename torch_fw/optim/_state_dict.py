@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..constraints.text import catalogue, to_text
-from ._callers import called_by
+from ._callers import called_by, warn
 from ._step import whole
 from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
-from ._step.warning import warn
 from .options import FORMAT, Group, check_group, constraint_of, describe, plain
 
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
@@ -86,7 +85,7 @@ def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
     for group in optimizer._groups():
         params = [p for p in group["params"] if "step" in optimizer.state.get(p, ())]
         params = [p for p in params if not step_count(optimizer.state[p])]
-        task = Task.of(group, optimizer._settings(group)).with_states(params, optimizer.state)
+        task = Task.of(group, optimizer._settings(group), params, optimizer.state)
         found |= {keys[param]: state for param, state in whole.placeholders(task, optimizer.update)}
     return found
 

@@ -259,6 +259,7 @@ def test_remove_leaves_the_optimizer_as_it_was(kind):
 
 
 def test_the_rules_do_not_keep_an_optimizer_alive():
+    run(constrained()[1], 1)  # PyTorch's imports in a process's first optimizer hold on to their callers
     gc.collect(), gc.disable()
     try:
         _, optimizer = constrained()

@@ -25,15 +25,15 @@ from torch import Tensor
 from ...constraints.adapter import as_stacked
 from ...constraints.numerics import matrices, tuned_for_cpu
 from ...constraints.precision import full_precision
+from .._callers import warn
 from .._fast.buckets import Bucket
 from .._fast.feasibility import nearest as nearest_members
-from .._fast.load import Tensors, buffers, load_weights, rounds, stack_up, store, unstack
+from .._fast.load import buffers, load, rounds, stacked, store, unstack
 from .._fast.plan import plan
 from .._ranks.agreement import agree, differs_elsewhere
 from .._step.capture import refusal
 from .._step.settings import State, Task, capturing, step_count
 from .._step.state import refresh
-from .._step.warning import warn
 from ..choices import choices
 from ..options import Group, describe
 from .bindings import Binding
@@ -103,22 +103,22 @@ class Approach:
         if not _has_hidden(bucket):
             self._fitting.observe(bucket, sizes := torch.zeros(len(bucket.params), device="cpu"))
             if watched:
-                self._fitting.note(bucket, x := load_weights(bucket).x, x[0].new_zeros(len(sizes)))
+                self._fitting.note(bucket, x := load(bucket), x[0].new_zeros(len(sizes)))
             return
-        tensors, offsets = load_weights(bucket), _offsets(bucket)
-        for offset, share in zip(offsets, _shares_kept(bucket, tensors.x), strict=True):
+        xs, offsets = load(bucket), stacked(bucket, "to_hidden")
+        for offset, share in zip(offsets, _shares_kept(bucket, xs), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
         if watched or 0 <= schedule.left < WINDOW:
             self._fitting.observe(bucket, sizes := bucket.norms(offsets))
         if not schedule.pulls:
             return unstack(bucket, offsets, buffers(bucket, "to_hidden"))
-        torch._foreach_add_(tensors.x, offsets)
+        torch._foreach_add_(xs, offsets)
         if watched:
-            self._fitting.note(bucket, tensors.x, sizes)
+            self._fitting.note(bucket, xs, sizes)
         if rounds(bucket):
-            return _store(bucket, tensors, tensors.x)
-        store(bucket, tensors)
+            return _store(bucket, xs, xs)
+        store(bucket, xs)
         torch._foreach_zero_(buffers(bucket, "to_hidden"))
 
     def _tasks(self, groups: list[Group]) -> Iterator[Task]:
@@ -163,27 +163,26 @@ class Approach:
             bucket, schedule = self.started.pop(0)
             torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
             if not bucket.settings.hides:
-                tensors = load_weights(bucket)
-                nearest = bucket.on_whole(nearest_members, tensors.x)
-                torch._foreach_lerp_(tensors.x, nearest, 1 / (schedule.left + 1))
-                store(bucket, tensors)
+                nearest = bucket.on_whole(nearest_members, xs := load(bucket))
+                torch._foreach_lerp_(xs, nearest, 1 / (schedule.left + 1))
+                store(bucket, xs)
             elif schedule.pulls:
                 self._hide(bucket, schedule)
             elif _has_hidden(bucket):
-                _remember(bucket, load_weights(bucket).x)
+                _remember(bucket, load(bucket))
 
     def _hide(self, bucket: Bucket, schedule: Schedule) -> None:
         blend = schedule.step / (length := max(schedule.step, schedule.within))
         pull = 1 - (1 - choices(bucket.constraint).pull * blend / math.sqrt(length)) ** schedule.pulls
-        tensors = load_weights(bucket)
+        xs = load(bucket)
         if rounded := rounds(bucket) and _has_hidden(bucket):
-            torch._foreach_add_(tensors.x, _offsets(bucket))
-        nearest = self._fitting.targets(bucket, tensors.x, schedule.left, schedule.step)
-        if nearest is tensors.x and not rounded:
-            return store(bucket, tensors)
-        z = [torch.lerp(x, near, pull) for x, near in zip(tensors.x, nearest, strict=True)]
-        torch._foreach_lerp_(tensors.x, nearest, 1 - (1 - pull) * (1 - blend))
-        _store(bucket, tensors, z)
+            torch._foreach_add_(xs, stacked(bucket, "to_hidden"))
+        nearest = self._fitting.targets(bucket, xs, schedule.left, schedule.step)
+        if nearest is xs and not rounded:
+            return store(bucket, xs)
+        z = [torch.lerp(x, near, pull) for x, near in zip(xs, nearest, strict=True)]
+        torch._foreach_lerp_(xs, nearest, 1 - (1 - pull) * (1 - blend))
+        _store(bucket, xs, z)
 
 
 def _has_hidden(bucket: Bucket) -> bool:
@@ -191,14 +190,10 @@ def _has_hidden(bucket: Bucket) -> bool:
     return any("shown" in state for state in bucket.states)
 
 
-def _offsets(bucket: Bucket) -> list[Tensor]:
-    return stack_up(bucket, buffers(bucket, "to_hidden"))
-
-
-def _store(bucket: Bucket, tensors: Tensors, z: list[Tensor]) -> None:
+def _store(bucket: Bucket, xs: list[Tensor], z: list[Tensor]) -> None:
     """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
-    store(bucket, tensors)
-    x = load_weights(bucket).x if rounds(bucket) else tensors.x
+    store(bucket, xs)
+    x = load(bucket) if rounds(bucket) else xs
     _remember(bucket, x)
     torch._foreach_sub_(z, x)
     unstack(bucket, z, buffers(bucket, "to_hidden"))
@@ -226,5 +221,5 @@ def _shares_kept(bucket: Bucket, xs: list[Tensor]) -> list[Tensor]:
         growth = (now[..., 0] / before[..., 0]).nan_to_num_(1, 1)
         growths.append(growth.masked_fill_(~before[..., 0].isfinite(), 0))
         turns.append((now - before)[..., 1].square_().sum(1) / math.prod(stack.params[0].shape[:1]))
-    nudged = bucket.by_stack(bucket.sum(turns) <= _NUDGE**2)
+    nudged = bucket.by_stack(bucket.sums(turns)[0] <= _NUDGE**2)
     return [growth * each[:, None] for growth, each in zip(growths, nudged, strict=True)]

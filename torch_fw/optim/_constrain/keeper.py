@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...constraints.adapter import as_stacked
 from .._base import FrankWolfeOptimizer
+from .._fast.feasibility import bring_inside
 from .._frozen import room_left
 from .._step.settings import State
 from ..options import Group
@@ -18,7 +19,6 @@ from .approach import Approach, Schedule
 from .bindings import Binding, compare_ranks, group_of, locate, overridden
 from .clamps import Clamp
 from .filters import Filters
-from .holding import bring_inside
 from .optimizers import has_a_rate, moves_by_rows, only_allocates, reading_of, stands_still
 from .projector import Projector
 

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from ...constraints.adapter import as_stacked
 from ...constraints.metric import Metric, widths
+from .._fast.feasibility import bring_inside
 from .._ranks.layout import has_values, local, whole
 from .._rules import Rules, as_module
 from ..options import Group
 from .fitting import Fit, add_gradient, jump, share_of_zeros
-from .holding import bring_inside
 from .targets import targets_of
 
 

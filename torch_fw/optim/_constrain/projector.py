@@ -12,7 +12,6 @@ On a smooth set n is known at once, and an optimizer that steps along the gradie
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -25,7 +24,7 @@ from ...constraints.precision import full_precision
 from .._check import Checker
 from .._fast import feasibility
 from .._fast.buckets import Bucket
-from .._fast.load import buffers, dense_gradient, gradients, load_weights, stack_up, store, unstack
+from .._fast.load import buffers, dense_gradient, gradients, load, stack_up, stacked, store, unstack
 from .._fast.plan import Planner
 from .._ranks.layout import local, spread_like
 from .._step import idle
@@ -96,7 +95,9 @@ class Projector:
         self.restore()
         self._started = []
         with torch.no_grad(), full_precision():
-            for bucket in self._planner.plan(self._checker.check(self), None):
+            tasks = self._checker.check(self)
+            self._checker.repair(None)
+            for bucket in self._planner.plan(tasks, self._checker.is_new):
                 if goes_by_rows(bucket):
                     self._started += map(partial(self._start_rows, bucket), bucket.params, bucket.states)
                 else:
@@ -111,23 +112,16 @@ class Projector:
     def _start(self, bucket: Bucket) -> _Step:
         step, correction, constraint = _Step(bucket), bucket.settings.correction, bucket.constraint
         searches = not (constraint.entrywise or constraint.smooth or acts_as(constraint, L2Ball))
-        if not (searches or correction or bucket.repair):
-            return step
-        tensors = load_weights(bucket)
-        if bucket.repair:
-            feasibility.mend(bucket, tensors.x)
-            store(bucket, tensors)
         if searches or correction == "averaged":
-            step.start = [x.clone() for x in tensors.x]
+            step.start = [x.clone() for x in load(bucket)]
         if correction == "exact":
             descent = [-g for g in stack_up(bucket, gradients(bucket))]
-            normals = bucket.on_whole(lambda each, x, g: each.normal_stack(x, g), tensors.x, descent)
+            normals = bucket.on_whole(lambda each, x, g: each.normal_stack(x, g), load(bucket), descent)
             self._correct(bucket, normals)
         elif correction:
             if bucket.step == 1:
                 _first_multipliers(step)
-            given = self._correct(bucket, stack_up(bucket, buffers(bucket, "multiplier")))
-            step.given = _measured(bucket, given)
+            step.given = _measured(bucket, self._correct(bucket, stacked(bucket, "multiplier")))
         return step
 
     @torch._disable_dynamo
@@ -144,10 +138,9 @@ class Projector:
 
     def _correct(self, bucket: Bucket, normals: list[Tensor]) -> dict[Tensor, Tensor]:
         """Give the optimizer g + n, and return that for each parameter that it steps."""
-        pairs, given = zip(bucket.stacks, normals, strict=True), {}
         # A graph may save them, and `.data` hides from it what we write to them later.
-        parts = [stack.members(each.data.to(stack.params[0].dtype).contiguous()) for stack, each in pairs]
-        normal = dict(zip(bucket.params, chain.from_iterable(parts), strict=True))
+        pairs = zip(bucket.params, bucket.members([each.data.contiguous() for each in normals]), strict=True)
+        normal, given = {param: each.to(param.dtype) for param, each in pairs}, {}
         for part in bucket.stepped():
             g, n = list(map(dense_gradient, part.params)), [normal[param] for param in part.params]
             with torch.enable_grad():  # an optimizer of second order differentiates the gradient again
@@ -195,16 +188,16 @@ def _measured(bucket: Bucket, given: dict[Tensor, Tensor]) -> Tensor:
 def _project(step: _Step) -> None:
     if step.rows:
         step.rows.read()
-    bucket, tensors = step.bucket, load_weights(step.bucket)
+    bucket, xs = step.bucket, load(step.bucket)
     torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
     if step.given is not None:
-        _project_with_multipliers(step, tensors.x)
+        _project_with_multipliers(step, xs)
     elif bucket.constraint.entrywise:
-        feasibility.project(bucket, tensors.x)
+        feasibility.project(bucket, xs)
     else:
-        ys = feasibility.projected(bucket, tensors.x, step.start or tensors.x)
-        torch._foreach_copy_(tensors.x, list(map(show_non_finite, ys, tensors.x)))
-    store(bucket, tensors)
+        ys = feasibility.projected(bucket, xs, step.start or xs)
+        torch._foreach_copy_(xs, list(map(show_non_finite, ys, xs)))
+    store(bucket, xs)
     if step.rows:
         step.rows.write()
 
@@ -219,18 +212,13 @@ def _first_multipliers(step: _Step) -> None:
 
 
 def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
-    bucket = step.bucket
-    ns = stack_up(bucket, buffers(bucket, "multiplier"))
+    bucket, ns = step.bucket, stacked(step.bucket, "multiplier")
     size, pushing = bucket.norms(zs), bucket.norms(ns)
     length = _MEMORY * bucket.norms(list(torch._foreach_sub(zs, step.start)))
     # Were ρ·n much shorter, z − P(z) would be rounding alone. Were it longer, the search would start afar.
     shortest = size * max(torch.finfo(size.dtype).eps ** 0.5, 4 * torch.finfo(bucket.dtype).eps)
     rho = (length / step.given).fmin((length + size / 2) / pushing).fmax(shortest / (pushing + step.given))
-    rho = rho.nan_to_num_(0.0, 0.0)
-    rhos, finites = (
-        [stack.spread(*each) for stack, *each in zip(bucket.stacks, bucket.by_stack(values), zs, strict=True)]
-        for values in (rho, size * 0)
-    )
+    rhos, finites = bucket.spread(rho.nan_to_num_(0.0, 0.0), zs), bucket.spread(size * 0, zs)
     torch._foreach_addcmul_(zs, ns, rhos)
     xs = feasibility.projected(bucket, zs, step.start)
     for z, x, n, each, finite in zip(zs, xs, ns, rhos, finites, strict=True):

@@ -9,7 +9,7 @@ from .._fast.buckets import Bucket, Stack
 
 
 def goes_by_rows(bucket: Bucket) -> bool:
-    if not bucket.settings.by_rows or bucket.repair or bucket.ranks:
+    if not bucket.settings.by_rows or bucket.ranks:
         return False
     grads: list[Any] = [param.grad for param in bucket.params]
     sparse = all(grad.is_sparse and grad.sparse_dim() == 1 and grad._nnz() for grad in grads)

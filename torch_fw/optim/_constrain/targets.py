@@ -11,9 +11,9 @@ from torch.nn.parameter import is_lazy
 
 from ...constraints import Sparse
 from ...layers import Weight, first_uses, is_layer
+from .._callers import warn
 from .._ranks.layout import has_values, whole
 from .._rules import Named, Rule, Rules, as_module, match_rules
-from .._step.warning import warn
 from ..choices import choices
 from .filters import Filters, companions, norms_of
 

@@ -38,21 +38,12 @@ class Stack(NamedTuple):
         """Return a view of x for each parameter."""
         return self.pack.members(x) if self.pack else x.unbind()
 
-    def fold(self, *sums: Tensor) -> list[Tensor]:
-        """Turn sums for each slice of the tensor into sums for each parameter."""
-        return self.pack.fold(torch.cat(sums) if sums[1:] else sums[0]) if self.pack else list(sums)
-
-    def spread(self, values: Tensor, x: Tensor) -> Tensor:
-        """Shape a value for each parameter so that it broadcasts against x."""
-        return spread(self.pack.spread(values) if self.pack else values, x)
-
 
 @dataclass
 class Bucket:
     """Stacks that share their settings, dtype, device, sharding and step count. Or those of a joint rule."""
 
     settings: Settings
-    repair: bool
     ranks: Ranks | Joint | None
     step: int  # the number of this step, from 1
     stacks: list[Stack]
@@ -83,34 +74,39 @@ class Bucket:
     def by_stack(self, values: Tensor) -> Sequence[Tensor]:
         return values.split([len(stack.params) for stack in self.stacks]) if self.stacks[1:] else [values]
 
+    def members(self, xs: list[Tensor]) -> list[Tensor]:
+        """Return a view of the stacks for each parameter."""
+        return [member for stack, x in zip(self.stacks, xs, strict=True) for member in stack.members(x)]
+
+    def spread(self, values: Tensor, xs: list[Tensor]) -> list[Tensor]:
+        """Shape a value for each parameter so that it broadcasts against the stacks."""
+        parts = zip(self.stacks, self.by_stack(values), xs, strict=True)
+        return [spread(stack.pack.spread(each) if stack.pack else each, x) for stack, each, x in parts]
+
     def total(self, values: list[Tensor]) -> list[Tensor]:
         """Turn sums over this rank's entries into sums over whole parameters."""
         return self.ranks.total(values) if self.ranks else values
 
-    def sum(self, by_slice: list[Tensor]) -> Tensor:
-        """Turn each stack's sums for its slices into one vector of sums over whole parameters."""
-        folded = [stack.fold(each)[0] for stack, each in zip(self.stacks, by_slice, strict=True)]
-        return self.total([torch.cat(folded) if folded[1:] else folded[0]])[0]
+    def sums(self, *by_slice: list[Tensor]) -> list[Tensor]:
+        """Turn one or two lists of the stacks' sums for their slices into sums over whole parameters."""
+        parts = zip(self.stacks, *by_slice, strict=True)
+        folded = [stack.pack.fold(_cat(each)) if stack.pack else each for stack, *each in parts]
+        return self.total([_cat(each) for each in zip(*folded, strict=True)])
 
     def diameters(self, like: Tensor) -> Tensor:
         if "diameters" not in self.memo:
-            size = torch.Size([sum(map(Tensor.numel, self.params))])
-            self.memo["diameters"] = like.new_tensor(
-                [
-                    stack.constraint.diameter(size if self.settings.joint else param.shape)
-                    for stack in self.stacks
-                    for param in stack.params
-                ]
-            )
+            vector = self.settings.joint and [sum(map(Tensor.numel, self.params))]
+            sizes = [s.constraint.diameter(vector or p.shape) for s in self.stacks for p in s.params]
+            self.memo["diameters"] = like.new_tensor(sizes)
         return self.memo["diameters"]
 
     def norms(self, xs: list[Tensor]) -> Tensor:
         """Return the ℓ2 norm of each whole parameter."""
         norms = [lp_norm(rows(x), 2) for x in xs]
         if not (self.ranks or any(stack.pack for stack in self.stacks)):
-            return torch.cat(norms) if norms[1:] else norms[0]
+            return _cat(norms)
         squares = [each.to(widest_dtype(each.device)).square_() for each in norms]
-        return self.sum(squares).sqrt_().to(xs[0].dtype)
+        return self.sums(squares)[0].sqrt_().to(xs[0].dtype)
 
     @property
     def _by_norms(self) -> bool:
@@ -125,12 +121,10 @@ class Bucket:
         if self._by_norms:
             norms = self.norms(tensors[0])[:, None]
             factors = divide(function(self.constraint, *[norms] * len(tensors)), norms).nan_to_num_(math.nan)
-            return [x * spread(each, x) for x, each in zip(tensors[0], self.by_stack(factors), strict=True)]
+            return list(map(torch.mul, tensors[0], self.spread(factors, tensors[0])))
         if isinstance(self.ranks, Joint):
             return self.ranks.on_whole(self.constraint, function, *tensors)
-        calls = [
-            Call(partial(function, s.constraint), each, s.params[0].shape, s.owners) for s, each in given
-        ]
+        calls = [Call(partial(function, s.constraint), each, s.params[0], s.owners) for s, each in given]
         return on_whole(self.ranks, calls)
 
     def measure(self, function: Callable[..., Tensor], *tensors: list[Tensor]) -> list[float]:
@@ -145,3 +139,7 @@ class Bucket:
 
         sizes = torch.cat([peak(each) for each in self.on_whole(filled, *tensors)])
         return self.ranks.largest(sizes.nan_to_num_(math.inf, math.inf)).tolist()
+
+
+def _cat(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts)) if parts[1:] else parts[0]

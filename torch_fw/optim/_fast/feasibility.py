@@ -1,6 +1,7 @@
 """Getting weights into their set, and keeping rounding from carrying them out."""
 
 import zlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,42 +9,62 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import show_non_finite
+from ...constraints.precision import full_precision
 from ...constraints.stacked import DRIFT, Slack, StackedSet, mended
-from .._ranks.layout import has_values
-from .._step.settings import Task
+from .._ranks.layout import has_values, shards
+from .._step.settings import START, JointRule, Settings, State, Task
+from .._step.state import conform, has_center
 from ..choices import choices
+from ..options import Group
 from .buckets import Bucket, Stack
-from .load import load_weights
+from .load import load, stack_up, store
 from .plan import plan
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.
 _MOVES_BETWEEN_TRIMS = 128
 
 
-def outside(bucket: Bucket, x: list[Tensor], stored: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    """Return the parameters that lie outside by more than rounding `stored` to `dtype` explains."""
-    marks = bucket.measure(
-        lambda each, x, stored: ~each.contains_stack(x, Slack.of(stored, dtype)), x, stored
-    )
-    return [param for param, mark in zip(bucket.params, marks, strict=True) if mark]
+def outside(bucket: Bucket, x: list[Tensor], as_stored: bool = True) -> set[int]:
+    """Return the ids of those that lie outside by more than the rounding of the stored weights, or of x."""
+    stored, dtype = (stack_up(bucket, shards(bucket.params)), bucket.dtype) if as_stored else (x, x[0].dtype)
+    marks = bucket.measure(lambda each, x, own: ~each.contains_stack(x, Slack.of(own, dtype)), x, stored)
+    return {id(param) for param, mark in zip(bucket.params, marks, strict=True) if mark}
 
 
 def find_outside(task: Task, process_group: Any) -> tuple[set[int], set[int]]:
     """Return the ids of the parameters outside, and of those that their own rounding does not excuse."""
-    near: set[int] = set()
-    far: set[int] = set()
+    near, far = set[int](), set[int]()
     if task.settings.lr and task.constraint is not None:
         for bucket in plan([task.select({id(p) for p in task.params if has_values(p)})], process_group):
-            x, _, stored, *_ = load_weights(bucket)
-            if found := outside(bucket, x, x, x[0].dtype):
-                near.update(map(id, found if task.settings.carries else ()))
-                far.update(map(id, outside(bucket, x, stored, bucket.dtype)))
+            if found := outside(bucket, x := load(bucket), as_stored=False):
+                near.update(found if task.settings.carries else ())
+                far |= outside(bucket, x)
     return near | far, far
 
 
-def mend(bucket: Bucket, x: list[Tensor], share: float = 1.0) -> None:
-    """Repair the weights that lie outside by more than `share` of the tolerance."""
-    torch._foreach_copy_(x, bucket.on_whole(partial(mended, share=share), x))
+def replace_weights(tasks: list[Task], function: Callable[..., Tensor], process_group: Any = None) -> None:
+    """Give each parameter the weights `function(set, x)`, with no step."""
+    for bucket in plan(tasks, process_group):
+        store(bucket, bucket.on_whole(function, load(bucket)))
+
+
+@torch.no_grad()
+@full_precision()
+def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
+    """Replace the weights that lie outside by the nearest members. Members and states stay as they are."""
+    tasks, found = [], set[int]()
+    for group in (g for g in groups if any(map(g["constraint"].supports, ("project", "repair")))):
+        settings = Settings(1.0, centered=group["centered"], joint=JointRule.of(group), carries=False)
+        own = {param: conform(states.get(param, {}), param) for param in filter(has_values, group["params"])}
+        # One that has no centre yet is at its centre.
+        params = [param for param in own if has_center(own[param]) or not settings.centered]
+        tasks.append(Task.of(group, settings, params, {param: own[param] | START for param in params}))
+    for bucket in plan(tasks, None):
+        # A clamp changes no member, and `contains` would let a weight lie just outside.
+        clamps = bucket.constraint.entrywise and not bucket.settings.centered
+        tests = bucket.constraint.supports("contains") and not clamps
+        found.update(outside(bucket, load(bucket)) if tests else map(id, bucket.params))
+    replace_weights([task.select(found) for task in tasks], nearest)
 
 
 def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
@@ -88,4 +109,5 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
 
     due = [index for index, stack in enumerate(bucket.stacks) if is_due(stack)]
     if due and constraint.supports("repair"):
-        mend(bucket.part(due), [x[index] for index in due], DRIFT)
+        x = [x[index] for index in due]
+        torch._foreach_copy_(x, bucket.part(due).on_whole(partial(mended, share=DRIFT), x))

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._callers import warn
 from .._ranks.layout import Ranks, is_distributed
 from .._step.settings import Task
-from .._step.warning import warn
 
 failures: list[str] = []  # after one, we stop trying
 

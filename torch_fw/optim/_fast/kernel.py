@@ -16,7 +16,6 @@ from .._step.idle import freezes
 from .._step.settings import Settings, Task
 from .._step.whole import Record
 from .buckets import Bucket
-from .load import Tensors
 from .slots import G, Slots, fits
 
 _SOURCE = Path(__file__).with_suffix(".cpp")
@@ -70,7 +69,7 @@ def _loads(announce: bool) -> bool:
 
 def takes(work: Task | Bucket) -> bool:
     settings, boxed = work.settings, work.constraint is not None and work.constraint.limits is not None
-    wanted = settings.fused is not False and not (work.repair or settings.averaging.nesterov)
+    wanted = settings.fused is not False and not settings.averaging.nesterov
     return wanted and boxed and tuned_for_cpu(torch.device("cpu"))
 
 
@@ -93,19 +92,18 @@ class Launch:
         return records
 
 
-def step_loaded(bucket: Bucket, tensors: Tensors) -> list[Record] | None:
+def step_loaded(bucket: Bucket, xs: list[Tensor], g: list[Tensor]) -> list[Record] | None:
     """Average and move a loaded bucket, or return None if the kernel cannot."""
-    if bucket.ranks or not (tensors.x[0].is_cpu and takes(bucket)):
+    if bucket.ranks or not (xs[0].is_cpu and takes(bucket)):
         return None
-    weights = [each for stack, x in zip(bucket.stacks, tensors.x, strict=True) for each in stack.members(x)]
-    settings = bucket.settings._replace(centered=False)
+    weights, settings = bucket.members(xs), bucket.settings._replace(centered=False)
     if not all(fits(x, state, settings) for x, state in zip(weights, bucket.states, strict=True)):
         return None
     slots = Slots(weights, bucket.states, [settings] * len(weights))
-    if not slots.are_plain(tensors.g, weights[0].dtype):
+    if not slots.are_plain(g, weights[0].dtype):
         return None
-    records = _call(bucket, slots, tensors.g, _room(weights, settings), negate=False)
-    torch.autograd.graph.increment_version(tensors.x)
+    records = _call(bucket, slots, g, _room(weights, settings), negate=False)
+    torch.autograd.graph.increment_version(xs)
     return records
 
 

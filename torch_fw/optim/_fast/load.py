@@ -3,55 +3,40 @@
 Memory layout, half precision, sparse gradients, centring and DTensors all end here.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu, working_dtype
-from .._ranks.layout import Ranks, local
+from .._ranks.layout import Ranks, local, shards
 from .._step.weights import round_weights
 from .buckets import Bucket, Stack
 
 _BLOCK = 2**16  # a CPU rounds this many entries at a time, so that the temporaries stay in its cache
 
 
-class Tensors(NamedTuple):
-    """This rank's part of a bucket, contiguous and in float32 or float64."""
+def load(bucket: Bucket) -> list[Tensor]:
+    """Return this rank's stacks of the weights, less their centre and with what rounding had lost.
 
-    x: list[Tensor]  # for each stack: the weights less their centre, with what rounding had lost
-    centers: list[Any]
-    stored: list[Tensor]  # the weights as they are
-    g: list[Tensor]  # for each parameter, as are m and v; never to be written to
-    m: list[Tensor]
-    v: list[Tensor]
-
-
-def load(bucket: Bucket) -> Tensors:
-    """Return the weights, the gradients and the running averages."""
-    averaging = bucket.settings.averaging
-    m, v = (buffers(bucket, name) if name else [] for name in (averaging.average, averaging.squares))
-    return load_weights(bucket)._replace(g=gradients(bucket), m=m, v=v)
-
-
-def load_weights(bucket: Bucket) -> Tensors:
-    x = stored = stack_up(bucket, [local(param) for param in bucket.params])
-    centers: list[Any] = [None] * len(x)
+    Like all stacks, they are contiguous and in float32 or float64.
+    """
+    x = stack_up(bucket, shards(bucket.params))
     if bucket.settings.centered:
-        centers = stack_up(bucket, buffers(bucket, "center"))
-        x = list(torch._foreach_sub(x, centers))
+        x = list(torch._foreach_sub(x, stacked(bucket, "center")))
     if rounds(bucket) and bucket.settings.carries:
-        x = list(torch._foreach_add(x, stack_up(bucket, buffers(bucket, "residual"))))
-    return Tensors(x, centers, stored, [], [], [])
+        x = list(torch._foreach_add(x, stacked(bucket, "residual")))
+    return x
 
 
-def store(bucket: Bucket, tensors: Tensors) -> None:
-    """Write x back into the parameters."""
+def store(bucket: Bucket, xs: list[Tensor]) -> None:
+    """Undo `load`."""
     if not rounds(bucket):
-        return unstack(bucket, tensors.x, [local(param) for param in bucket.params])
-    for stack, x, center in zip(bucket.stacks, tensors.x, tensors.centers, strict=True):
-        targets = [[local(param) for param in stack.params]]
+        return unstack(bucket, xs, shards(bucket.params))
+    centers: list[Any] = stacked(bucket, "center") if bucket.settings.centered else [None] * len(xs)
+    for stack, x, center in zip(bucket.stacks, xs, centers, strict=True):
+        targets = [shards(stack.params)]
         if bucket.settings.carries:
             targets.append([local(state["residual"]) for state in stack.states])
         _store_rounded(stack, x, center, targets)
@@ -59,13 +44,8 @@ def store(bucket: Bucket, tensors: Tensors) -> None:
 
 def unstack(bucket: Bucket, stacks: list[Tensor], tensors: list[Tensor]) -> None:
     """Undo `stack_up`."""
-    members = [member for stack, x in zip(bucket.stacks, stacks, strict=True) for member in stack.members(x)]
-    pairs = [
-        (a, b)
-        for a, b in zip(tensors, members, strict=True)
-        if a.untyped_storage() is not b.untyped_storage()
-    ]
-    copy([target for target, _ in pairs], [source for _, source in pairs])
+    pairs = zip(tensors, bucket.members(stacks), strict=True)
+    copy((a, b) for a, b in pairs if a.untyped_storage() is not b.untyped_storage())
 
 
 def _store_rounded(stack: Stack, x: Tensor, center: Any, targets: list[list[Tensor]]) -> None:
@@ -78,26 +58,26 @@ def _store_rounded(stack: Stack, x: Tensor, center: Any, targets: list[list[Tens
                 part.copy_(values)
     else:
         for each, values in zip(targets, round_weights(x, center, first.dtype, limits), strict=False):
-            copy(each, stack.members(values))
+            copy(zip(each, stack.members(values), strict=True))
 
 
 def stack_up(bucket: Bucket, tensors: list[Tensor]) -> list[Tensor]:
     """Arrange one tensor for each parameter into the bucket's stacks, as views where that is possible."""
-    stacks, start = [], 0
-    slots: list[Tensor] = []
-    copied: list[Tensor] = []
+    stacks, start, pairs = [], 0, list[tuple[Tensor, Tensor]]()
     for stack in bucket.stacks:
-        members = tensors[start : (start := start + len(stack.params))]
-        if _is_view(stack, members):
-            stacks.append(
-                members[0].detach().view(stack.pack.shape) if stack.pack else members[0].detach()[None]
-            )
+        first, *others = members = tensors[start : (start := start + len(stack.params))]
+        if others or stack.pack or first.dtype != working_dtype(first.dtype) or not first.is_contiguous():
+            stacks.append(room_for(stack, first))
+            pairs += zip(stack.members(stacks[-1]), members, strict=True)
         else:
-            stacks.append(room_for(stack, members[0]))
-            slots += stack.members(stacks[-1])
-            copied += members
-    copy(slots, copied)
+            stacks.append(first.detach()[None])
+    copy(pairs)
     return stacks
+
+
+def stacked(bucket: Bucket, name: str) -> list[Tensor]:
+    """Return the stacks of an entry of the state."""
+    return stack_up(bucket, buffers(bucket, name))
 
 
 def room_for(stack: Stack, first: Tensor) -> Tensor:
@@ -107,24 +87,16 @@ def room_for(stack: Stack, first: Tensor) -> Tensor:
     return stack.pack.pad(room) if stack.pack else room
 
 
-def copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+def copy(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
     """Copy in one launch. A pair of unlike layouts goes apart, or a GPU would take the whole list singly."""
     alike = []
-    for target, source in zip(targets, sources, strict=True):
+    for target, source in pairs:
         if target.is_contiguous() and source.is_contiguous():
             alike.append((target, source))
         else:
             target.copy_(source)
     if alike:
         torch._foreach_copy_([target for target, _ in alike], [source for _, source in alike])
-
-
-def _is_view(stack: Stack, tensors: list[Tensor]) -> bool:
-    first = tensors[0]
-    fills = len(tensors) == 1 and (
-        not stack.pack or first.numel() == stack.pack.shape[0] * stack.pack.shape[1]
-    )
-    return fills and first.dtype == working_dtype(first.dtype) and first.is_contiguous()
 
 
 def rounds(bucket: Bucket) -> bool:
@@ -144,6 +116,7 @@ def dense_gradient(param: Tensor) -> Tensor:
 
 
 def gradients(bucket: Bucket) -> list[Tensor]:
+    """Return one for each parameter, which is never to be written to."""
     settings, dtype = bucket.settings, working_dtype(bucket.params[0].dtype)
     given = [dense_gradient(param) for param in bucket.params]
     written = settings.maximize or settings.penalty
@@ -151,9 +124,9 @@ def gradients(bucket: Bucket) -> list[Tensor]:
     own = list(given)
     for at in odd:
         own[at] = torch.empty(given[at].shape, dtype=dtype, device=given[at].device)
-    copy([own[at] for at in odd], [given[at] for at in odd])
+    copy((own[at], given[at]) for at in odd)
     if settings.maximize:
         torch._foreach_neg_(own)
     if settings.penalty:
-        torch._foreach_add_(own, [local(param) for param in bucket.params], alpha=settings.penalty)
+        torch._foreach_add_(own, shards(bucket.params), alpha=settings.penalty)
     return own

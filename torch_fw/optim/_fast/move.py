@@ -1,58 +1,80 @@
-"""The update rules for a whole bucket: from x, m and H to the new x. Nothing is read from the device."""
+"""The update rules for a whole bucket: from x, m and H to the new x. Only a long loop reads the device."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...constraints.numerics import divide, peak, rows, spread, tuned_for_cpu
+from ...constraints.numerics import divide, peak, tuned_for_cpu
 from .._step import idle
 from .._step.weights import decayed
 from .._step.whole import Record
 from ..choices import projects_in_metric
 from . import feasibility
-from .inner_loop import InnerLoop, Subproblem, dot
+from .subproblem import Subproblem, dots
 
 
 def move(problem: Subproblem) -> list[Record]:
     """Overwrite x with the new weights, which lie in their sets."""
     bucket, x, settings = problem.bucket, problem.x, problem.bucket.settings
     constraint = bucket.constraint
-    if bucket.repair:
-        feasibility.mend(bucket, x)
     if settings.keep != 1 and (constraint is None or constraint.at_origin):
         torch._foreach_mul_(x, settings.keep)
     elif settings.keep != 1:
         torch._foreach_copy_(x, bucket.on_whole(partial(decayed, keep=settings.keep), x))
     if constraint is None:
-        _descend(problem)
+        _descended(problem, out=x)
         return []
     grows = not constraint.at_origin or (settings.method == "frank_wolfe" and settings.max_inner_steps > 1)
     start = [each.clone() for each in x] if grows and idle.is_restored(constraint) else []
-    record = (settings.own_move or _RULES.get(settings.method, step_to_vertex))(problem)
+    records = (settings.own_move or _RULES.get(settings.method, step_to_vertex))(problem)
     if start and constraint.at_origin:  # entry by entry, so no shard needs the others
         torch._foreach_copy_(x, list(map(partial(idle.restored, constraint), x, start, problem.m)))
     elif start:
         torch._foreach_copy_(x, bucket.on_whole(idle.restored, x, start, problem.m))
     if settings.method != "projection":
         feasibility.trim(bucket, x)
-    return [record] if record else []
+    return records
 
 
-def _slide(problem: Subproblem) -> Record:
-    """As `_dcfw.slide`, where a tensor that has stopped takes steps of 0."""
-    loop, cap = InnerLoop(problem), problem.bucket.settings.max_inner_steps
-    gap, curvature = loop.aim()
-    first, threshold = gap, _threshold(problem, gap)
-    moves = [gap > threshold]
-    for done in range(1, cap + 1):
-        loop.move(problem.lr * gap / curvature, moves[-1], last=done == cap)
-        if done == cap or loop.all_stopped(moves[-1], done):
+def _lmo(constraint: Any, r: Tensor) -> Tensor:
+    return constraint.lmo_stack(r)
+
+
+def _slide(problem: Subproblem, r: Any = None, enough: Any = None, start: int = 0) -> list[Record]:
+    """As `_dcfw.slide`, where a tensor that has stopped takes steps of 0, and finds the same gap again.
+
+    Every so often a long loop asks which stacks still move, and goes on with those alone.
+    """
+    bucket, cap, h = problem.bucket, problem.bucket.settings.max_inner_steps, problem.h
+    masked, r, moves = cap > 1 and idle.is_masked(bucket.constraint), r or problem.m, list[Tensor]()
+    supports = masked and bucket.on_whole(lambda constraint, m: constraint.support_stack(m), problem.m)
+    d, room = ([torch.empty_like(x) for x in problem.x] for _ in range(2))
+    inverse_lr = 1 / max(problem.lr, torch.finfo(d[0].dtype).tiny)
+    for done in range(start + 1, cap + 1):
+        problem.offsets(list(map(torch.mul, r, supports)) if supports else r, _lmo, out=d)
+        hd = list(map(torch.mul, h, d)) if h else d
+        gap, curvature = bucket.sums(dots(r, d), dots(d, hd))
+        if not moves:
+            first, enough = gap, _threshold(problem, gap) if enough is None else enough
+        moves.append(gap > enough)
+        steps = problem.advance(d, problem.lr * gap / curvature, moves[-1], gap)
+        if done == cap:
             break
-        gap, curvature = loop.aim()
-        moves.append(gap > threshold)  # one that has stopped finds the same gap again
-    return Record(problem.bucket.params, first, problem.bias, moves, loop.oracle_calls)
+        terms = zip(room, r, steps, hd, strict=True)
+        r = [torch.addcmul(*each, value=-inverse_lr, out=out) for out, *each in terms]
+        if bucket.settings.reads_back and (done in (4, 8) or done % 16 == 0):
+            flags = iter(moves[-1].tolist())
+            going = [at for at, each in enumerate(bucket.stacks) if any([next(flags) for _ in each.params])]
+            if len(going) < len(r):
+                break
+    record = Record(bucket.params, first, problem.bias, moves, len(moves) * len(bucket.params))
+    if done == cap or not going:
+        return [record]
+    enough = torch.cat([bucket.by_stack(enough)[at] for at in going])
+    return [record, *_slide(problem.part(going), [r[at] for at in going], enough, done)]
 
 
 def _threshold(problem: Subproblem, gap: Tensor) -> Tensor:
@@ -66,58 +88,55 @@ def _threshold(problem: Subproblem, gap: Tensor) -> Tensor:
     return epsilon * (problem.bias / 2)
 
 
-def step_to_vertex(problem: Subproblem, multiples: Tensor | None = None) -> Record:
+def step_to_vertex(
+    problem: Subproblem, oracle: Callable[..., Tensor] = _lmo, multiples: Tensor | None = None
+) -> list[Record]:
     """As `StochasticFW.update`. A fixed step may have a multiple for each parameter."""
-    bucket, loop = problem.bucket, InnerLoop(problem)
-    lr, rescale = bucket.settings.lr, bucket.settings.method
-    size = bucket.sum([dot(rows(m), rows(m)) if rescale == "gradient" else peak(m) for m in problem.m])
-    gap, squared_distance = loop.aim()
+    bucket, m, lr = problem.bucket, problem.m, problem.bucket.settings.lr
+    d, rescale = problem.offsets(m, oracle, [torch.empty_like(x) for x in problem.x]), bucket.settings.method
+    gap, size = bucket.sums(dots(m, d), dots(m, m) if rescale == "gradient" else list(map(peak, m)))
     if rescale == "gradient":
-        eta = (size / squared_distance).sqrt_().mul_(lr / problem.bias)
+        eta = (size / bucket.sums(dots(d, d))[0]).sqrt_().mul_(lr / problem.bias)
     elif rescale == "diameter":
         eta = lr / bucket.diameters(gap)
     elif multiples is not None:
         eta = multiples.mul_(min(lr, torch.finfo(gap.dtype).max))
     else:
         eta = torch.full_like(gap, min(lr, 1))
-    loop.move(eta, moves := size > 0, last=True)
-    return Record(bucket.params, gap, problem.bias, [moves], loop.oracle_calls)
+    problem.advance(d, eta, moves := size > 0, gap)
+    return [Record(bucket.params, gap, problem.bias, [moves], len(bucket.params))]
 
 
-def _descend(problem: Subproblem) -> None:
-    """Solve the subproblem with no set: x ← x − lr·m/H."""
-    for x, m, h in zip(problem.x, problem.m, problem.h, strict=True):
-        _descended(x, m, h, problem.lr, out=x)
+def _descended(problem: Subproblem, out: list[Any]) -> list[Tensor]:
+    """Solve the subproblem with no set: x − lr·m/H."""
+    xs, ms, lr = problem.x, problem.m, problem.lr
+    if not problem.h:
+        return [torch.add(x, m, alpha=-lr, out=y) for x, m, y in zip(xs, ms, out, strict=True)]
+    return [torch.addcdiv(*each, value=-lr, out=y) for y, *each in zip(out, xs, ms, problem.h, strict=True)]
 
 
-def _descended(x: Tensor, m: Tensor, h: Tensor | None, lr: float, out: Tensor | None = None) -> Tensor:
-    return torch.add(x, m, alpha=-lr, out=out) if h is None else torch.addcdiv(x, m, h, value=-lr, out=out)
-
-
-def _projected_step(problem: Subproblem) -> None:
+def _projected_step(problem: Subproblem) -> list[Record]:
     """As `_dcfw.projected_step`."""
-    bucket, xs, ms, hs = problem.bucket, problem.x, problem.m, problem.h
-    sizes = bucket.by_stack(bucket.sum([peak(m) for m in ms]))
+    bucket, xs, hs = problem.bucket, problem.x, problem.h
+    (size,) = bucket.sums(list(map(peak, problem.m)))
     if bucket.constraint.entrywise:
-        _descend(problem)
-        feasibility.project(bucket, ys := xs)
-    elif hs[0] is None or projects_in_metric(bucket.constraint):
-        zs = list(map(partial(_descended, lr=problem.lr), xs, ms, hs))
-        ys = feasibility.projected(bucket, zs, xs, *([] if hs[0] is None else [hs]))
+        feasibility.project(bucket, ys := _descended(problem, out=xs))
+    elif not hs or projects_in_metric(bucket.constraint):
+        ys = feasibility.projected(bucket, _descended(problem, [None] * len(xs)), xs, *([hs] if hs else []))
     else:
         ys = feasibility.projected(bucket, _corrected(problem), xs)
-    for stack, x, y, size in zip(bucket.stacks, xs, ys, sizes, strict=True):
-        if y is not x and not (tuned_for_cpu(x.device) and size.all()):
-            torch.where(stack.spread(size == 0, x), x, y, out=y)  # projecting a member would round it
-        torch.add(y, stack.spread(size * 0, x), out=x)  # projecting would hide an infinite gradient
+    for x, y, each in zip(xs, ys, bucket.spread(size, xs), strict=True):
+        if y is not x and not (tuned_for_cpu(x.device) and each.all()):
+            torch.where(each == 0, x, y, out=y)  # projecting a member would round it
+        torch.add(y, each * 0, out=x)  # projecting would hide an infinite gradient
+    return []
 
 
 def _corrected(problem: Subproblem) -> list[Tensor]:
     """Return the point for the second projection."""
     bucket, xs, ms, hs = problem.bucket, problem.x, problem.m, problem.h
     rho = divide(bucket.norms(zs := list(map(torch.div, ms, hs))), bucket.norms(ms)).mul_(problem.lr)
-    rhos = list(map(spread, bucket.by_stack(rho), xs))
-    for x, m, each, z in zip(xs, ms, rhos, zs, strict=True):
+    for x, m, each, z in zip(xs, ms, rhos := bucket.spread(rho, xs), zs, strict=True):
         torch.addcmul(x, m, each, value=-1, out=z)
     for x, m, h, each, z, y in zip(xs, ms, hs, rhos, zs, feasibility.projected(bucket, zs, xs), strict=True):
         normal = torch.div(idle.keep_where_nonzero(z.sub_(y), m, out=z), each + (each == 0), out=y)

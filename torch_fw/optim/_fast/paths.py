@@ -12,12 +12,11 @@ from .._step import whole
 from .._step.capture import refusal
 from .._step.settings import Settings, Task, capturing, step_count
 from . import gpu, kernel
-from .average import average
-from .inner_loop import Subproblem
-from .load import load, store
+from .load import gradients, load, store
 from .move import move
 from .plan import Planner
 from .slots import fits
+from .subproblem import Subproblem
 
 #: From so many weights on, the CPU's kernel repays its build within a few thousand steps.
 REPAYS = 2**20
@@ -49,7 +48,7 @@ def settle_default(optimizer: Any) -> bool:
 def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any, ...] | None:
     """Return what the parameter has in common with the others of its launch, or None if it takes none."""
     settings = task.settings
-    if task.repair or settings.own_move or not fits(param, state, settings):
+    if settings.own_move or not fits(param, state, settings):
         return None
     if tuned_for_cpu(param.device):  # what has to be loaded first meets the kernel as a batch
         plain = param.is_contiguous() and "residual" not in state and not is_distributed(param)
@@ -64,8 +63,6 @@ class Paths:
         self._calls, self._planner = 0, Planner()
         self._counters: dict[torch.device, Tensor] = {}  # the oracle calls that kernels have counted
         self._captured: list[Tensor] = []  # what a CUDA graph reads whenever it is replayed
-        self._kept: dict[Any, Tensor] = {}
-        self._stamps: list[object] = []
         self._launches: list[Any] = []
         self._batched: dict[int, list[int]] = {}  # the places in each task of those that take no launch
 
@@ -73,11 +70,10 @@ class Paths:
     def oracle_calls(self) -> int:
         return self._calls + sum(map(int, self._counters.values()))
 
-    def step(self, tasks: list[Task], update: whole.Update, process_group: Any) -> None:
+    def step(self, tasks: list[Task], is_new: bool, update: whole.Update, process_group: Any) -> None:
         if not tasks:
             return
-        stamps = [task.stamp for task in tasks]
-        if None in stamps or stamps != self._stamps or any(each.slots.moved() for each in self._launches):
+        if is_new := is_new or any(each.slots.moved() for each in self._launches):
             self._divide(tasks)
         batched = [tasks[index].at(places) for index, places in self._batched.items()]
         if capturing():
@@ -85,12 +81,11 @@ class Paths:
         records = [record for launch in self._launches for record in launch.step(tasks)]
         for task in (task for task in tasks if task.settings.method is None):
             records += whole.step(task, update)
-        for bucket in self._planner.plan(batched, process_group):
-            tensors = load(bucket)
-            if (found := kernel.step_loaded(bucket, tensors)) is None:
-                found = move(Subproblem(bucket, tensors, *average(bucket, tensors), kept=self._kept))
-            store(bucket, tensors)
-            records += found
+        for bucket in self._planner.plan(batched, is_new, process_group):
+            x, g = load(bucket), gradients(bucket)
+            found = kernel.step_loaded(bucket, x, g)
+            records += move(Subproblem(bucket, x, g)) if found is None else found
+            store(bucket, x)
         self.records = records
         self._calls += sum(record.oracle_calls for record in records)
 
@@ -109,8 +104,6 @@ class Paths:
         self._batched = defaultdict(list)
         for index, place in sorted(rest):
             self._batched[index].append(place)
-        self._stamps = [task.stamp for task in tasks]
-        self._planner.forget()
 
 
 def _refuse_batches(tasks: list[Task]) -> None:

@@ -30,7 +30,6 @@ class _Kind(NamedTuple):
     """What the stacks of a bucket have in common."""
 
     settings: Settings
-    repair: bool
     ranks: Ranks | None
     step: int
     device: torch.device
@@ -46,22 +45,16 @@ class Planner:
         self._key: Any = None
         self._kept: list[tuple[Bucket, int]] = []  # each with the place of a task that has its settings
 
-    def forget(self) -> None:
-        self._key = None
-
-    def plan(self, tasks: list[Task], process_group: Any) -> Iterator[Bucket]:
+    def plan(self, tasks: list[Task], is_new: bool, process_group: Any = None) -> Iterator[Bucket]:
         joint = [task for task in tasks if task.settings.joint]
         yield from plan(joint, process_group)
         tasks, first = [task for task in tasks if not task.settings.joint], dict[Settings, int]()
         counts = [step_count(state) for task in tasks for state in task.states]
         alike = [first.setdefault(task.settings, at) for at, task in enumerate(tasks)]
-        members = [(task.stamp or object(), _key(task.constraint)) for task in tasks]
-        key = members, alike, [count - counts[0] for count in counts]
-        if key != self._key:
-            self._kept = [
-                (each, first[each.settings]) for each in plan(tasks, process_group, self._make_pack)
-            ]
-            self._key = key
+        key = [_key(task.constraint) for task in tasks], alike, [count - counts[0] for count in counts]
+        if is_new or key != self._key:
+            buckets = plan(tasks, process_group, self._make_pack)
+            self._key, self._kept = key, [(each, first[each.settings]) for each in buckets]
         for bucket, place in self._kept:
             step = step_count(bucket.states[0]) + 1
             yield replace(bucket, settings=tasks[place].settings.at(step), step=step)
@@ -73,7 +66,7 @@ def plan(tasks: list[Task], process_group: Any, make_pack: Any = None) -> Iterat
     for task in (task for task in tasks if task.settings.joint):
         pairs = zip(task.params, task.states, strict=True)
         if stacks := [Stack(task.constraint, [param], [state]) for param, state in pairs if param.numel()]:
-            bucket = Bucket(task.settings, task.repair, Joint([s.params[0] for s in stacks]), 0, stacks)
+            bucket = Bucket(task.settings, Joint([s.params[0] for s in stacks]), 0, stacks)
             counts = (step_count(state) for part in bucket.stepped() for state in part.states)
             bucket.step = 1 + max(counts, default=0)
             yield bucket
@@ -85,7 +78,7 @@ def plan(tasks: list[Task], process_group: Any, make_pack: Any = None) -> Iterat
         else:
             filled = _divide(stacks, kind, make_pack)
         for each in filled:
-            yield Bucket(kind.settings, kind.repair, kind.ranks, kind.step, each)
+            yield Bucket(kind.settings, kind.ranks, kind.step, each)
 
 
 def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]]:
@@ -106,7 +99,7 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
                 if ranks:
                     dims = constraint.independent_dims(param.ndim) if constraint else range(param.ndim)
                     ranks = ranks._replace(local=frozenset(dims))
-                stacks = kinds.setdefault(_Kind(task.settings, task.repair, ranks, *place[1:4], sets), {})
+                stacks = kinds.setdefault(_Kind(task.settings, ranks, *place[1:4], sets), {})
                 alike[place] = stacks.setdefault((key, param.shape), Stack(constraint, [], []))
             alike[place].params.append(param)
             alike[place].states.append(state)
@@ -132,7 +125,7 @@ def _divide(stacks: list[Stack], kind: _Kind, make_pack: Any) -> list[list[Stack
     most = _CACHED if cached else ROOM * shards
     pieces: list[tuple[int, Stack]] = []
     boxes = constraint is None or constraint.limits is not None
-    if make_pack and boxes and not kind.repair and kind.device.type in ("cpu", "cuda", "meta"):
+    if make_pack and boxes and kind.device.type in ("cpu", "cuda", "meta"):
         below = SMALL if cached or long_loop else math.inf
         pieces += _pack([each for each in stacks if each.params[0].numel() < below], most, make_pack)
         stacks = [each for each in stacks if each.params[0].numel() >= below]
@@ -157,7 +150,8 @@ def _pack(stacks: list[Stack], most: int, make_pack: Any) -> Iterator[tuple[int,
 
     for members in _fill([each for s in stacks for each in zip(s.params, s.states, strict=True)], size, most):
         params, states = map(list, zip(*members, strict=True))
-        pack = make_pack(tuple(local(param).shape for param in params), params[0].device)
+        shapes = tuple(local(param).shape for param in params)
+        pack = make_pack(shapes, params[0].device) if params[1:] else None
         yield sum(map(size, members)), Stack(stacks[0].constraint, params, states, pack=pack)
 
 

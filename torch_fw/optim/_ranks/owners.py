@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .exchange import all_gather, all_to_all
-from .layout import Axis, Ranks
+from .layout import Axis, Ranks, local, shared, spread_like, whole
 
 #: A rank holds whole tensors of at most this many entries in all, or a single larger one.
 GATHERED = 2**26
@@ -46,15 +46,14 @@ class Call(NamedTuple):
 
     function: Callable[..., Tensor]
     stacks: Sequence[Tensor]
-    shape: torch.Size  # of one whole tensor
+    like: Tensor  # one of the parameters
     owners: Sequence[int]  # for each tensor, in ascending order
 
 
 def on_whole(ranks: Ranks, calls: list[Call]) -> list[Tensor]:
     """Return this rank's part of each call's answer."""
-    if ranks.interleaved() and ranks.exchanges():
-        return [_on_every_rank(ranks, call) for call in calls]
-    return _at_owners(ranks, calls)
+    interleaved = ranks.interleaved() and ranks.exchanges()
+    return list(map(_on_every_rank, calls)) if interleaved else _at_owners(ranks, calls)
 
 
 class _Route(NamedTuple):
@@ -70,7 +69,7 @@ class _Route(NamedTuple):
 
 
 def _at_owners(ranks: Ranks, calls: list[Call]) -> list[Tensor]:
-    cuts, owners = [ranks.cuts(call.shape) for call in calls], [call.owners for call in calls]
+    cuts, owners = [ranks.cuts(call.like.shape) for call in calls], [call.owners for call in calls]
     stacks, arity = [stack for call in calls for stack in call.stacks], len(calls[0].stacks)
     stride, journey = ranks.owners(), []
     for axis in ranks.exchanges():
@@ -115,14 +114,9 @@ def _return(answers: list[Tensor], axis: Axis, routes: list[_Route]) -> list[Ten
     return [torch.cat(parts) for parts in zip(*received, strict=True)]
 
 
-def _on_every_rank(ranks: Ranks, call: Call) -> Tensor:
-    from torch.distributed.tensor import DTensor, Replicate
-
-    mesh, stride, answers = ranks.mesh, torch.empty(call.shape, device="meta").stride(), []
+def _on_every_rank(call: Call) -> Tensor:
+    answers = []
     for shards in zip(*call.stacks, strict=True):
-        spread = [
-            DTensor.from_local(x, mesh, ranks.placements, shape=call.shape, stride=stride) for x in shards
-        ]
-        answer = call.function(*(each.full_tensor().contiguous()[None] for each in spread))[0].contiguous()
-        answers.append(ranks.align(DTensor.from_local(answer, mesh, [Replicate()] * mesh.ndim)))
+        answer = call.function(*(whole(spread_like(x, call.like)).contiguous()[None] for x in shards))
+        answers.append(local(shared(answer[0].contiguous(), call.like, like_it=True)))
     return torch.stack(answers)

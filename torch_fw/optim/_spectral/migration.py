@@ -125,10 +125,11 @@ def fit_schedulers(optimizer: Any, sources: dict[int, list[int]]) -> None:
 
 def carry_pace(state: State, group: Group, param: Tensor) -> None:
     """Give a state from before paces the one that keeps its steps, which had the plain oracle's length."""
-    if not state.get("pace"):
+    if not state["pace"]:
         beta, constraint = group["momentum"], as_stacked(parse_constraint(group["constraint"]))
         m = whole(state.get("momentum_buffer", param.grad)).to_dense().float().contiguous()[None]
         plain, balanced = constraint.lmo_stack(m).norm(), balanced_lmo(constraint, m).norm()
         step = step_count(state)
         of_noise = share_of_noise(beta) * (1 - beta ** (2 * step)) / (1 - MEMORY**step)
-        state.update(pace=(plain / balanced).nan_to_num_(1.0), grad_square=m.square().sum() / of_noise)
+        state["pace"].copy_((plain / balanced).nan_to_num_(1.0))
+        state["grad_square"].copy_(m.square().sum() / of_noise)

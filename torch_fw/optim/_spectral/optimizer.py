@@ -15,17 +15,17 @@ from ...constraints.adapter import as_stacked
 from ...constraints.numerics import lp_norm, rows, working_dtype
 from .._base import FrankWolfeOptimizer
 from .._constrain import constrain
-from .._fast.inner_loop import Subproblem, dot
-from .._fast.load import stack_up
+from .._fast.load import buffers, stack_up
 from .._fast.move import step_to_vertex
 from .._fast.plan import plan
+from .._fast.subproblem import Subproblem, dots
 from .._keywords import drop_keywords
-from .._ranks.layout import has_values, local, whole
+from .._ranks.layout import has_values, shards, whole
 from .._rules import Rule, frozen_groups, listed, parameter_groups
 from .._state_dict import ParamGroup
 from .._step import idle
 from .._step.formulas import average
-from .._step.settings import Averaging, Settings, State, Task, step_count
+from .._step.settings import START, Averaging, Settings, State, Task, step_count
 from .._step.whole import Record
 from ..options import Group, constraint_of, parameter_name
 from . import kinds, migration, paces
@@ -35,8 +35,6 @@ from .sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
-_START = {"step": torch.zeros((), device="cpu")}
-Starting = list[tuple[Group, list[Tensor]]]
 
 
 class SpectralFW(FrankWolfeOptimizer):
@@ -169,48 +167,49 @@ class SpectralFW(FrankWolfeOptimizer):
         return self.param_groups
 
     def _prepare(self, new: set[int]) -> bool:
-        """Give the weights that are now to take their first step a pace, and a set that holds them."""
+        """Give the weights that are now to take their first step a set that holds them."""
         super()._prepare(new)
         if self._former_groups:
             migration.fit_schedulers(self, vars(self).pop("_former_groups"))
-        starting: Starting = []
-        for group in (group for group in self._groups() if group["lr"]):
-            starting.append((group, params := []))
-            for param in (param for param in group["params"] if id(param) in new and has_values(param)):
-                if step_count(self.state.get(param) or _START):
-                    migration.carry_pace(self.state[param], group, param)
-                else:
-                    params.append(param)
-        self._set_paces(starting)
         usage = dict[Tensor, float]()
-        for group, params in starting:
+        for group in self._groups():
             if group["radius"] is None and chosen_width(group) and not group["centered"]:
-                usage |= self._measure(params, constraint_of(group))
+                usage |= self._measure(self._starting(group, new), constraint_of(group))
         for group in self.param_groups:
             sizes = [size for param in group["params"] if (size := usage.get(param, 0)) < math.inf]
             if (most := _HEADROOM * max(sizes, default=0)) > 1:
                 widen(group, group[own_key(group, "chosen")] * 2 ** math.ceil(math.log2(most)))
         return bool(usage)
 
-    def _set_paces(self, starting: Starting) -> None:
-        groups = {param: group for group, params in starting for param in params}
-        if not groups:
+    def _starting(self, group: Group, new: set[int], stepped: bool = False) -> list[Tensor]:
+        """Return those of these ids that move, and that take their first step, or else have `stepped`."""
+        params = [p for p in group["params"] if group["lr"] and id(p) in new and has_values(p)]
+        return [param for param in params if bool(step_count(self.state.get(param) or START)) == stepped]
+
+    def _begin(self, new: set[int]) -> None:
+        """Give them a pace."""
+        groups = self._groups() if new else []
+        for group in groups:
+            for param in self._starting(group, new, stepped=True):
+                migration.carry_pace(self.state[param], group, param)
+        if not (starting := {param: group for group in groups for param in self._starting(group, new)}):
             return
-        states = {p: _START | self.state.get(p, {}) for group in self._groups() for p in group["params"]}
+        states = {param: START | self.state.get(param, {}) for group in groups for param in group["params"]}
         heeds = {param: float(state.get("heed", 0)) for param, state in states.items() if step_count(state)}
-        matrices = [param for param, group in groups.items() if group["role"] == "matrix" and param.ndim > 1]
+        matrices = [p for p, group in starting.items() if group["role"] == "matrix" and p.ndim > 1]
         norms = self._measure(matrices, L2Ball(1))
-        for param, kind in kinds.kinds_of([*groups], self._groups(), heeds, self._measure).items():
-            group, norm = groups[param], norms.get(param, math.nan)
+        for param, kind in kinds.kinds_of([*starting], groups, heeds, self._measure).items():
+            group, norm = starting[param], norms.get(param, math.nan)
             pace = group.get("pace") or paces.pace_of(group["role"], kind, unit_of(group), param.shape, norm)
-            self._first_paces[param] = pace, kinds.HEEDS[kind]
+            states[param]["pace"].fill_(pace)
+            states[param]["heed"].fill_(kinds.HEEDS[kind])
 
     def _measure(self, params: list[Tensor], within: Any, function: Any = None) -> dict[Tensor, float]:
         """Return how much of a set each parameter uses, or a function of weights as the set sees them."""
-        task = Task(Settings(1.0), as_stacked(within), params, [_START] * len(params))
+        task = Task(Settings(1.0), as_stacked(within), params, [START] * len(params))
         found = dict[Tensor, float]()
         for bucket in plan([task], self.process_group):
-            x = stack_up(bucket, [local(param) for param in bucket.params])
+            x = stack_up(bucket, shards(bucket.params))
             sizes = bucket.measure(lambda each, x: (function or each.usage_stack)(x), x)
             found.update(zip(bucket.params, sizes, strict=True))
         return found
@@ -254,13 +253,6 @@ class SpectralFW(FrankWolfeOptimizer):
             known[key] = constraint, width_of(group, constraint)
         return known[key][1]
 
-    def _begin(self) -> None:
-        while self._first_paces:
-            param, (pace, heed) = self._first_paces.popitem()
-            if "pace" in (state := self.state.get(param, {})) and not step_count(state):
-                state["pace"].fill_(pace)
-                state["heed"].fill_(heed)
-
     def _under_a_rule(self, group: Group, native: bool) -> Group:
         steps = {} if native else {"constraint": StepsOnly(constraint_of(group))}
         return steps | {own_key(group, "chosen"): None}
@@ -270,10 +262,6 @@ class SpectralFW(FrankWolfeOptimizer):
             return group["role"], None
         length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
         return group["role"], float(length / whole(param).to(working_dtype(param.dtype)).norm())
-
-    @functools.cached_property
-    def _first_paces(self) -> dict[Tensor, tuple[float, float]]:
-        return {}
 
     @functools.cached_property
     def _widths(self) -> dict[Any, tuple[Constraint, float]]:
@@ -299,24 +287,23 @@ def _move_for(head_step: float | None) -> Any:
     return functools.partial(_move, head_step)
 
 
-def _move(head_step: float | None, problem: Subproblem) -> Record:
+def _move(head_step: float | None, problem: Subproblem) -> list[Record]:
     """Do `SpectralFW.update` for a bucket."""
-    bucket, g, m = problem.bucket, problem.tensors.g, problem.tensors.m
-    norms = torch.stack(torch._foreach_norm([*g, *(m or g)]))
+    bucket, g, name = problem.bucket, problem.g, problem.bucket.settings.averaging.average
+    norms = torch.stack(torch._foreach_norm([*g, *(buffers(bucket, name) if name else g)]))
     now, mean = bucket.total([norms.square_()])[0].chunk(2)
     entries = [state[name] for name in paces.SCALARS for state in bucket.states]
     kept = torch.stack(entries).chunk(3)
     reach = None
     if head_step:
-        along = bucket.sum([dot(rows(x), rows(each)) for x, each in zip(problem.x, problem.m, strict=True)])
-        reach = along.abs_() / bucket.sum([lp_norm(rows(each), 1) for each in problem.m]) / head_step
+        along, size = bucket.sums(dots(problem.x, problem.m), [lp_norm(rows(m), 1) for m in problem.m])
+        reach = along.abs_() / size / head_step
     multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step, reach)
     torch._foreach_copy_(entries[-len(now) :], kept[-1].unbind())
     if bucket.constraint.entrywise:
         pairs = zip(problem.m, stack_up(bucket, g), strict=True)
         problem.m = [idle.keep_where_nonzero(each, of, out=torch.empty_like(each)) for each, of in pairs]
-    problem.oracle = balanced_lmo
-    return step_to_vertex(problem, multiples)
+    return step_to_vertex(problem, balanced_lmo, multiples)
 
 
 def _give_role(group: Group, found: Assignment) -> None:

@@ -1,7 +1,5 @@
 """What the stages of a step know of a parameter group."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +12,7 @@ from ...constraints.stacked import StackedSet
 from ..options import Group, check_option, constraint_of
 
 State = dict[str, Any]
+START = {"step": torch.zeros((), device="cpu")}  # the state of one that has not moved
 
 
 def step_count(state: State) -> int:
@@ -36,7 +35,7 @@ class Averaging(NamedTuple):
     nesterov: bool = False
 
     @staticmethod
-    def momentum(beta: float, nesterov: bool = False) -> Averaging:
+    def momentum(beta: float, nesterov: bool = False) -> "Averaging":
         return Averaging("momentum_buffer" if beta else None, float(beta), nesterov=bool(nesterov and beta))
 
     def biases(self, t: int) -> tuple[float, float]:
@@ -58,7 +57,7 @@ class JointRule(NamedTuple):
     stepped: dict[int, tuple[bool, float]] | None
 
     @staticmethod
-    def of(group: Group) -> JointRule | None:
+    def of(group: Group) -> "JointRule | None":
         if not (group.get("joint") and group["params"]):
             return None
         dtypes = {param.dtype for param in group["params"]}
@@ -100,7 +99,7 @@ class Settings(NamedTuple):
         """Whether the cap is so large that the inner loop asks the device if it could stop."""
         return self.max_inner_steps > 8
 
-    def at(self, step: int) -> Settings:
+    def at(self, step: int) -> "Settings":
         if self.beta_at is None:
             return self
         return self._replace(averaging=self.averaging._replace(beta=self.beta_at(self.averaging.beta, step)))
@@ -108,7 +107,7 @@ class Settings(NamedTuple):
     @staticmethod
     def of(
         group: Group, averaging: Averaging = NO_AVERAGE, method: Any = None, cap: int = 1, inner_tol: Any = 0
-    ) -> Settings:
+    ) -> "Settings":
         lr, weight_decay, rate = group["lr"], float(group.get("weight_decay", 0)), None
         joint = JointRule.of(group)
         capturable = group.get("capturable", False) and not joint
@@ -145,26 +144,19 @@ class Task(NamedTuple):
     params: list[Tensor]
     states: list[State]
     group: Any = None
-    repair: bool = False  # they start outside the set
-    stamp: object = None  # the same from step to step, for as long as a plan for them holds
 
     @staticmethod
-    def of(group: Group, settings: Settings) -> Task:
-        """Return the task for a whole group, without its states."""
-        constraint = constraint_of(group)
-        return Task(
-            settings, None if constraint is None else as_stacked(constraint), group["params"], [], group
-        )
+    def of(group: Group, settings: Settings, params: Any = None, states: Any = None) -> "Task":
+        """Return the task for a group, or for some of its parameters. It makes no entry in `states`."""
+        params, constraint = group["params"] if params is None else params, constraint_of(group)
+        own = [] if states is None else [states.get(param, {}) for param in params]
+        return Task(settings, None if constraint is None else as_stacked(constraint), params, own, group)
 
-    def with_states(self, params: list[Tensor], states: Any) -> Task:
-        """Return the task for these parameters. It makes no entry in `states` for one that has none."""
-        return self._replace(params=params, states=[states.get(param, {}) for param in params])
-
-    def at(self, places: list[int]) -> Task:
+    def at(self, places: list[int]) -> "Task":
         return self._replace(
             params=[self.params[at] for at in places], states=[self.states[at] for at in places]
         )
 
-    def select(self, chosen: set[int]) -> Task:
+    def select(self, chosen: set[int]) -> "Task":
         """Return the task for the parameters of these ids."""
         return self.at([place for place, param in enumerate(self.params) if id(param) in chosen])

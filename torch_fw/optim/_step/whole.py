@@ -34,8 +34,6 @@ def step(task: Task, update: Update) -> Iterator[Record]:
     for part in parts_of(task):
         constraint, settings = part.constraint, part.settings
         x, center = weights_of(part)
-        if constraint and part.repair:
-            x = mended(constraint, x[None])[0]
         if settings.keep != 1:
             x = decayed(constraint, x[None], settings.keep)[0]
 
