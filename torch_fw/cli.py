@@ -1,7 +1,5 @@
 """The `torch-fw` command: argument parsing, and errors as one line."""
 
-from __future__ import annotations
-
 import argparse
 import importlib.util
 import os

@@ -1,7 +1,5 @@
 """Builds a C++ source file of this package on first use, and keeps the library in the user's cache."""
 
-from __future__ import annotations
-
 import ctypes
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """Where the recipes' YAML files are."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 

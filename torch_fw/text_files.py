@@ -1,7 +1,5 @@
 """Decodes users' text files, whatever editor saved them."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

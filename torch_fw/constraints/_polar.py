@@ -3,8 +3,6 @@
 A Newton-Schulz step X ← a·X + b·X·Xᵀ·X turns each singular value σ into a·σ + b·σ³.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Runs a model on the caller's batches, to re-estimate batch norm statistics after a cut."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """For each operation, a Lipschitz bound on its result from those on its arguments."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """Follows each filter's channel through forward passes, to learn which must be removed together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """An upper bound on the ℓ2 norm of a convolution as an operator, with its padding, on inputs of one size."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Replaces wide layers by two thin ones."""
 
-from __future__ import annotations
-
 import contextlib
 import dis
 import inspect

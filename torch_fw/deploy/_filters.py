@@ -1,7 +1,5 @@
 """Removes whole filters, so that every layer is narrower."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, Literal, overload
 

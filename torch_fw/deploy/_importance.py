@@ -1,7 +1,5 @@
 """How much each channel gives to the layers that read it."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any

@@ -4,8 +4,6 @@ The two halves of a tensor together move no further than the tensor. Nor do a ma
 same two tensors, since between them they hold each entry once.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable

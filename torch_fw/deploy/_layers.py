@@ -1,7 +1,5 @@
 """Finds the weights that a cut may change, and copies and rearranges models."""
 
-from __future__ import annotations
-
 import copy
 import difflib
 from collections.abc import Iterable, Iterator, Mapping

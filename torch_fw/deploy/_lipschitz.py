@@ -1,7 +1,5 @@
 """A proven Lipschitz bound, and the certificates that follow from it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from numbers import Integral

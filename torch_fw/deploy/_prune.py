@@ -1,7 +1,5 @@
 """Sets the smallest weights to zero."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 import warnings

@@ -4,8 +4,6 @@ The model gets a tensor whose values it cannot read. So whatever its hooks, subc
 shows up here or fails, and no branch can depend on the input.
 """
 
-from __future__ import annotations
-
 import inspect
 import random
 from collections.abc import Callable, Sequence

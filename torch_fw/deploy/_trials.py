@@ -1,7 +1,5 @@
 """Tries a model out, in both of its modes, so that a cut can be checked in each."""
 
-from __future__ import annotations
-
 import pickle
 import random
 import warnings

@@ -1,7 +1,5 @@
 """What the types and attributes of a model's modules say of their parameters."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """What a parameter's name and shape say of it, where no known type of layer does."""
 
-from __future__ import annotations
-
 import math
 import re
 

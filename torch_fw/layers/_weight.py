@@ -1,7 +1,5 @@
 """One parameter of one layer, and the matrices that it holds."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """Users' arrays of any kind, as NumPy's."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Block pairwise Frank-Wolfe over the paths of each origin and destination."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

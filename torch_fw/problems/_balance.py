@@ -1,7 +1,5 @@
 """The corrective step of traffic assignment: the equilibrium among the paths that are known."""
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

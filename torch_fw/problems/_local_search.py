@@ -1,7 +1,5 @@
 """Polishing by pairwise swaps, on a table that each swap updates."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import time

@@ -1,7 +1,5 @@
 """A road network and its trips."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real

@@ -1,7 +1,5 @@
 """Newton's step on the flows of all pairs at once, for congestion in which no pair can move alone."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ._link_costs import LinkCosts

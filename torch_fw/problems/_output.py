@@ -1,7 +1,5 @@
 """The files that the commands write: checked before the work, and replaced whole."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """`solve_qap`."""
 
-from __future__ import annotations
-
 import math
 import time
 from dataclasses import asdict

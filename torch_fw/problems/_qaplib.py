@@ -1,7 +1,5 @@
 """QAPLIB's files (Burkard, Karisch and Rendl, 1997)."""
 
-from __future__ import annotations
-
 import math
 import re
 from pathlib import Path

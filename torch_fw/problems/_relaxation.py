@@ -1,7 +1,5 @@
 """Relax to the Birkhoff polytope, descend, and round (Maskan et al., 2025, section 5.1 and appendix A)."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

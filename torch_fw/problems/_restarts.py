@@ -1,7 +1,5 @@
 """Restarts from new and perturbed points until time is up."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Iterator

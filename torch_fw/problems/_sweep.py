@@ -1,7 +1,5 @@
 """Pairwise Frank-Wolfe steps for each pair that has several paths: `_sweep.cpp`, and the same in Python."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import itertools

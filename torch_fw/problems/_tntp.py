@@ -1,7 +1,5 @@
 """The TNTP files of the Transportation Networks for Research collection."""
 
-from __future__ import annotations
-
 import array
 import difflib
 import math

@@ -1,7 +1,5 @@
 """Which column of a TNTP network is which, going by the line that names them."""
 
-from __future__ import annotations
-
 import re
 
 USUAL = ("tails", "heads", "capacity", "length", "free_time", "b", "power", "speed", "toll", "type")

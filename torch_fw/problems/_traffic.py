@@ -1,7 +1,5 @@
 """`solve_traffic`."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from numbers import Real

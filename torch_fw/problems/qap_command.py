@@ -1,7 +1,5 @@
 """What `torch-fw qap` does."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from json import dumps

@@ -1,7 +1,5 @@
 """What `torch-fw traffic` does."""
 
-from __future__ import annotations
-
 import io
 import sys
 import time

@@ -1,7 +1,5 @@
 """Files that are written whole or not at all, locks on them, and a cache of tensors."""
 
-from __future__ import annotations
-
 import errno
 import hashlib
 import io

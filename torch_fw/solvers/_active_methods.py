@@ -1,7 +1,5 @@
 """Methods that keep x as a convex combination, and so can take weight off a bad atom."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A point as a convex combination of atoms, kept up to date as a method moves."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Block-coordinate Frank-Wolfe."""
 
-from __future__ import annotations
-
 import copy
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Generalised Frank-Wolfe, for a smooth function plus a convex penalty that stays inside the oracle."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

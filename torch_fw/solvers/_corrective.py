@@ -1,7 +1,5 @@
 """Fully corrective Frank-Wolfe."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Methods for f − g, with f smooth and g convex."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """A smooth function as f − g, and the three measures of stationarity of Maskan et al. (2025)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

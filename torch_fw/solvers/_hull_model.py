@@ -1,7 +1,5 @@
 """A convex quadratic model of the objective, as a function of the atoms' weights."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

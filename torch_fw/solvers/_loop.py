@@ -1,7 +1,5 @@
 """The one loop that runs every method, inner solvers included."""
 
-from __future__ import annotations
-
 import array
 import math
 import time

@@ -1,7 +1,5 @@
 """The plain Frank-Wolfe method, which the others build on."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

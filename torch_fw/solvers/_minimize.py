@@ -1,7 +1,5 @@
 """`minimize`, and the input handling that all solvers share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`minimize_dc`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any

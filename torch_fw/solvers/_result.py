@@ -1,7 +1,5 @@
 """What a solver returns."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Conditional gradient sliding."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Step rules."""
 
-from __future__ import annotations
-
 import copy
 import math
 from abc import ABC, abstractmethod

@@ -67,7 +67,7 @@ def _slide(problem: Subproblem, r: Any = None, enough: Any = None, start: int = 
         r = [torch.addcmul(*each, value=-inverse_lr, out=out) for out, *each in terms]
         if bucket.settings.reads_back and (done in (4, 8) or done % 16 == 0):
             flags = iter(moves[-1].tolist())
-            going = [at for at, each in enumerate(bucket.stacks) if any([next(flags) for _ in each.params])]
+            going = [at for at, each in enumerate(bucket.stacks) if sum(next(flags) for _ in each.params)]
             if len(going) < len(r):
                 break
     record = Record(bucket.params, first, problem.bias, moves, len(moves) * len(bucket.params))

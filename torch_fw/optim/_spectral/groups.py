@@ -4,8 +4,6 @@ Its `unit` is the set that a step at lr = 1 spans, as text. `chosen` is how many
 is, or None if the user has named that.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from typing import Any

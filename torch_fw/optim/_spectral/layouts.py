@@ -1,7 +1,5 @@
 """What each parameter of a model is for, judged by module types, names and shapes but never by values."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The unit set of each role: what a step at lr = 1 spans."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Reads users' YAML as plain text values, with limits. The schema decides what is a number."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

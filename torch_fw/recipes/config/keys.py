@@ -1,7 +1,5 @@
 """Which keys have an effect on a run, and the list that `torch-fw keys` prints."""
 
-from __future__ import annotations
-
 import textwrap
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Turns a recipe and `key=value` overrides into a typed `Config`."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 import re

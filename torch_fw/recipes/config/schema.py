@@ -1,7 +1,5 @@
 """The keys of a recipe, each with its type, default, meaning and range."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Callable, Iterable

@@ -1,7 +1,5 @@
 """CIFAR through torchvision, downloaded once however many jobs want it."""
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Reads images in a folder for each class, with or without folders for the splits above those."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re

@@ -1,7 +1,5 @@
 """Lists users' folders, without the litter of operating systems or what runs have written."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Scales and crops an image as a pretrained network's own transform does."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from PIL import Image

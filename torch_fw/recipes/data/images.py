@@ -1,7 +1,5 @@
 """Decodes an image as a viewer shows it, to a square of 8-bit RGB."""
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import warnings

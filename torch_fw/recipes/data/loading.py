@@ -1,7 +1,5 @@
 """Reads the data that a config names."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

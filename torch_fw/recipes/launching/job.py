@@ -1,7 +1,5 @@
 """What each process of a submitted run does."""
 
-from __future__ import annotations
-
 import os
 import signal
 import subprocess

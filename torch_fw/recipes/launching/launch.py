@@ -1,7 +1,5 @@
 """Runs a sweep through submitit, on this machine or as a Slurm array."""
 
-from __future__ import annotations
-
 import re
 import shlex
 import shutil

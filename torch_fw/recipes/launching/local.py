@@ -1,7 +1,5 @@
 """Runs a sweep on this machine, and waits for it."""
 
-from __future__ import annotations
-
 import os
 import time
 import warnings

@@ -1,7 +1,5 @@
 """What each run of a sweep may use."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Expands `key=v1,v2` overrides into runs."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

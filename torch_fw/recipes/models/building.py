@@ -1,7 +1,5 @@
 """Builds the network that a config names."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The paper's CNN, and a plain ReLU network."""
 
-from __future__ import annotations
-
 import math
 from collections import OrderedDict
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The user's own model. Only a caller names its code: a config or a run folder never does."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.util
 import sys

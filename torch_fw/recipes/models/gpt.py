@@ -1,7 +1,5 @@
 """A small decoder-only transformer."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor, nn
 

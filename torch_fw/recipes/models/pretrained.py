@@ -1,7 +1,5 @@
 """timm's networks, and weights from a hub or a file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress

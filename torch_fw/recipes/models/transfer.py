@@ -1,7 +1,5 @@
 """Frozen backbones, whose features are computed once and cached."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Cuts a trained model down, writes it to a file, and measures it before and after."""
 
-from __future__ import annotations
-
 import statistics
 import time
 import warnings

@@ -1,7 +1,5 @@
 """A model as the bytes of a file that is read without torch_fw."""
 
-from __future__ import annotations
-
 import io
 import json
 from typing import Any

@@ -1,7 +1,5 @@
 """Rebuilds the model of a run folder."""
 
-from __future__ import annotations
-
 import warnings
 from collections import OrderedDict
 from dataclasses import dataclass, replace

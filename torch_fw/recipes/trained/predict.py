@@ -1,7 +1,5 @@
 """Names the class of new images, or continues a text."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

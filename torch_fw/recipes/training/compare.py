@@ -1,7 +1,5 @@
 """A table and a figure of several runs, with seeds taken together."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

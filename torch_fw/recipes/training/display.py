@@ -1,7 +1,5 @@
 """Progress: a bar on a terminal, and plain lines in a pipe or a log."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

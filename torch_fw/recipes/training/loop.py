@@ -1,7 +1,5 @@
 """The training loop. All that it needs to go on is in `state_dict`, at any step."""
 
-from __future__ import annotations
-
 import math
 import time
 from dataclasses import asdict, dataclass, field, replace

@@ -1,7 +1,5 @@
 """Suits a run to the machine that it starts on: the keys that its recipe leaves open, and the allocator."""
 
-from __future__ import annotations
-
 import ctypes
 import platform
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The baseline: `torch.optim.Muon` on hidden matrices and flattened filters, and AdamW on the rest."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any

@@ -1,7 +1,5 @@
 """A recipe's optimizer and schedule, and how well the weights keep to its sets."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

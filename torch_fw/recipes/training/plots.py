@@ -1,7 +1,5 @@
 """Learning curves."""
 
-from __future__ import annotations
-
 import io
 import textwrap
 from collections.abc import Container

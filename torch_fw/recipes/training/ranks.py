@@ -1,7 +1,5 @@
 """The device, and the other processes when `torchrun` or Slurm started several."""
 
-from __future__ import annotations
-
 import os
 import socket
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """The folder of one run: its lock, config, checkpoint and results."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

@@ -1,7 +1,5 @@
 """Runs a recipe in a run folder, from its start or its checkpoint."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterator
