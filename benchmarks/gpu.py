@@ -47,6 +47,7 @@ class Job:
         environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONUTF8": "1"}
         with open(log, "wb") as file:
             command = [sys.executable, *map(str, words)]
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
             self.process = subprocess.Popen(command, cwd=ROOT, env=environment, stdout=file, stderr=file)
 
     def wait(self, deadline):

@@ -72,6 +72,7 @@ def put_ours(model, path):
 def session_of(path):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
+    options.add_session_config_entry("session.x64quantprecision", "1")  # or sums overflow without VNNI
     session = onnxruntime.InferenceSession(path, options)
     return lambda images: torch.from_numpy(session.run(None, {"x": images.numpy()})[0])
 

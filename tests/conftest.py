@@ -98,7 +98,7 @@ def _batches_by_default(request, monkeypatch):
     """Keep the default path from depending on whether an earlier test has built the kernel."""
     if not request.node.get_closest_marker("real_default"):
         monkeypatch.setattr("torch_fw.optim._fast.kernel.by_default", lambda build: False)
-        monkeypatch.setattr("torch_fw.optim._fast.gpu.by_default", lambda param: False)
+        monkeypatch.setattr("torch_fw.optim._fast.paths._is_proven", lambda param: False)
 
 
 @pytest.fixture(autouse=True)

@@ -94,6 +94,5 @@ spectral_fw.code = checksum(
         "constraints/_polar.py",
         "optim/_spectral/*.py",
         "optim/_fast/move.py",
-        "optim/_fast/subproblem.py",
     ],
 )

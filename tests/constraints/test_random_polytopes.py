@@ -62,7 +62,7 @@ def test_the_projection_is_cvxpys_and_a_member(kind, seed, dtype):
     x = torch.tensor(y, dtype=dtype)
     found = (
         polytope.project(x),
-        polytope.project_in_metric_stack(x[None], torch.tensor(h, dtype=dtype)[None])[0],
+        polytope.project_from_stack(x[None], None, torch.tensor(h, dtype=dtype)[None])[0],
     )
     # Rounding the rows to float32 moves the place where nearly parallel ones meet.
     atol = 1e-5 if dtype == torch.float64 else 1e-2 if kind is nearly_parallel else 1e-4

@@ -61,16 +61,16 @@ def test_a_projection_in_a_metric_is_the_one_that_cvxpy_finds(name):
     y = cp.Variable(x.shape)
     distance = cp.sum(cp.multiply(h.numpy(), cp.square(y - x.numpy())))
     cp.Problem(cp.Minimize(distance), case.define(cp, y)).solve(solver="CLARABEL")
-    found = case.set.project_in_metric_stack(x[None], h[None])[0]
+    found = case.set.project_from_stack(x[None], None, h[None])[0]
     torch.testing.assert_close(found, torch.from_numpy(y.value), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("text", CHEAP[:3])
 def test_a_long_row_is_projected_in_a_metric_as_by_sorting(text, monkeypatch):
     x, h, each = torch.randn(2, 3000), (5 * torch.randn(2, 3000)).exp(), fw.parse_constraint(text)
-    found = each.project_in_metric_stack(x, h)
+    found = each.project_from_stack(x, None, h)
     monkeypatch.setenv("TORCH_FW_FUSED", "triton")
-    torch.testing.assert_close(found, each.project_in_metric_stack(x, h))
+    torch.testing.assert_close(found, each.project_from_stack(x, None, h))
 
 
 @pytest.mark.parametrize("kind", [fw.AdamFW, fw.StochasticFW, fw.SpectralFW])

@@ -81,7 +81,7 @@ def test_the_ways_of_a_gpu(kind, options, name, monkeypatch):
 )
 @pytest.mark.parametrize("name", ["linf", "box", "l2", "k_sparse"])
 def test_update_alone_follows_the_formula(kind, options, name, monkeypatch):
-    monkeypatch.setattr("torch_fw.optim._fast.paths.load", None)
+    monkeypatch.setattr("torch_fw.optim._fast.buckets.Bucket.gradients", None)
     assert_follows_formula(kind, CASES[name].set, options | {"foreach": False}, SHAPES[:3])
 
 

@@ -2,22 +2,19 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ._arguments import Exponent, Positive
 from ._box import LinfBall
 from ._multipliers import into_ball, lp_prox, soft_threshold
+from .arguments import Exponent, Positive
 from .numerics import divide, lp_norm, normalized, rows, spread, top_indices
-from .stacked import Searched, Slack, SparseVertices, StackedSet
+from .stacked import Slack, SparseVertices, StackedSet
 
 
-@dataclass(frozen=True, repr=False)
 class NormBall(StackedSet):
     """‖x‖ ≤ radius in some norm. Repair scales towards the origin."""
 
@@ -32,25 +29,14 @@ class NormBall(StackedSet):
         """Return what the rounding of the entries can add to the norm."""
         return self.norm_stack(slack.error)
 
-    def _within(self, norm: Tensor, slack: Slack) -> Tensor:
-        return norm <= self.radius * (1 + slack.rtol) + self._error_norm(slack)
-
     def usage_stack(self, x: Tensor) -> Tensor:
         return self.norm_stack(x) / self.radius
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        return self._within(self.norm_stack(x), slack)
+        return self.norm_stack(x) <= self.radius * (1 + slack.rtol) + self._error_norm(slack)
 
     def repair_stack(self, x: Tensor) -> Tensor:
         return x / spread(self.usage_stack(x).clamp_(min=1), x)
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        norm = self.norm_stack(x)  # once only: a matrix norm is costly
-        if self.solid:  # rounding changes such a norm by no larger share than it changes the entries
-            within = norm <= self.radius * (1 + slack.rtol + slack.eps)
-        else:
-            within = self._within(norm, slack)
-        return x / spread(torch.where(within, 1, norm / self.radius), x)
 
     def diameter(self, shape: Sequence[int]) -> float:
         """Return twice the radius, which is right if the farthest members lie on the ℓ2 sphere."""
@@ -58,14 +44,13 @@ class NormBall(StackedSet):
         return 2 * self.radius if math.prod(shape) else 0.0
 
 
-@dataclass(frozen=True, repr=False)
-class L1Ball(Searched, SparseVertices, NormBall):
+class L1Ball(SparseVertices, NormBall):
     """‖x‖₁ ≤ radius. A vertex has one non-zero entry, where the direction is largest in magnitude."""
 
     _has_metric = True
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        return lp_norm(rows(x), 1)
+        return lp_norm(x, 1)
 
     def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         where = top_indices(direction.abs(), 1)
@@ -75,7 +60,6 @@ class L1Ball(Searched, SparseVertices, NormBall):
         return soft_threshold(x, self.radius, None, start, h)
 
 
-@dataclass(frozen=True, repr=False)
 class L2Ball(NormBall):
     """‖x‖₂ ≤ radius. The oracle answers −radius·direction/‖direction‖₂.
 
@@ -85,19 +69,17 @@ class L2Ball(NormBall):
     """
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        return lp_norm(rows(x), 2)
+        return lp_norm(x, 2)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         unit = normalized(direction)
         squared = rows(unit).square().sum(1).clamp_(min=1)  # below 1 only if it is 0
         return unit.mul_(spread(-self.radius / squared.sqrt_(), unit))
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self.repair_stack(x)
+    project_stack = NormBall.repair_stack
 
 
-@dataclass(frozen=True, repr=False)
-class LpBall(Searched, NormBall):
+class LpBall(NormBall):
     """‖x‖ₚ ≤ radius for 1 ≤ p ≤ ∞. The oracle's entries go as |direction|^(1/(p−1)), by Hölder."""
 
     p: Exponent
@@ -106,11 +88,11 @@ class LpBall(Searched, NormBall):
 
     @property
     def _special(self) -> StackedSet | None:
-        kinds: dict[float, Callable[[float], StackedSet]] = {1: L1Ball, 2: L2Ball, math.inf: LinfBall}
-        return kinds[self.p](self.radius) if self.p in kinds else None
+        kind: Any = {1.0: L1Ball, 2.0: L2Ball, math.inf: LinfBall}.get(self.p)
+        return kind and kind(self.radius)
 
     def norm_stack(self, x: Tensor) -> Tensor:
-        return lp_norm(rows(x), self.p)
+        return lp_norm(x, self.p)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         if self._special:

@@ -1,7 +1,5 @@
 """What every set offers."""
 
-from __future__ import annotations
-
 from abc import ABC
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -88,9 +86,8 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """Tell whether the set has a method that not all have, such as `lmo`, `project` or `diameter`."""
         if getattr(type(self), member) is not getattr(Constraint, member):
             return True
-        return member in ("repair", "contains") and self.supports(
-            "contains" if member == "repair" else "project"
-        )
+        source = {"repair": "contains", "contains": "project"}.get(member)
+        return source is not None and self.supports(source)
 
     def vertex(self, direction: Tensor) -> Tensor | SparseVertex | LowRankVertex:
         """Return the answer of `lmo` in the most compact form that the set knows."""
@@ -103,11 +100,11 @@ class Constraint(ABC):  # noqa: B024 - either of two methods will do
         """
         return 0.0
 
-    def sharpened(self) -> Constraint:
+    def sharpened(self) -> "Constraint":
         """Return the same set with a more accurate oracle, or `self` if the oracle is exact."""
         return self
 
-    def __and__(self, other: Constraint) -> Constraint:
+    def __and__(self, other: "Constraint") -> "Constraint":
         from ._integers import joined  # these are subclasses
         from ._intersection import Intersection
 

@@ -3,17 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from ._arguments import Positive, Unfit, array, cast_like, fits, number_or_array
 from ._base import Constraint
+from .arguments import Positive, Unfit, array, cast_like, fits, number_or_array
 from .numerics import divide, peak, rows
-from .stacked import HoldsTensors, Slack, StackedSet
+from .stacked import Slack, StackedSet
 
 Bound = Annotated[float | Tensor, partial(number_or_array, infinite=True)]
 
@@ -68,9 +67,6 @@ class Entrywise(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return x.clamp(*self._bounds_like(x))
 
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self.project_stack(x)
-
     def usage_stack(self, x: Tensor) -> Tensor:
         self._require("usage")
         lower, upper = self._bounds_like(x)
@@ -80,8 +76,7 @@ class Entrywise(StackedSet):
         self._require("diameter")
         self.check_shape(shape)
         lower, upper = self._bounds
-        width = upper - lower
-        if isinstance(width, Tensor):
+        if isinstance(width := upper - lower, Tensor):
             return float(width.cpu().double().expand(*shape).norm())
         return width * math.sqrt(math.prod(shape))
 
@@ -94,7 +89,6 @@ def _all(truth: bool | Tensor) -> bool:
     return bool(truth.all()) if isinstance(truth, Tensor) else truth
 
 
-@dataclass(frozen=True, repr=False)
 class LinfBall(Entrywise):
     """‖x‖∞ ≤ radius. The oracle answers −radius·sign(direction).
 
@@ -110,8 +104,7 @@ class LinfBall(Entrywise):
         return -self.radius, self.radius
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Box(HoldsTensors, Entrywise):
+class Box(Entrywise):
     """lower ≤ x ≤ upper, entry by entry. A bound is a number, or a tensor that broadcasts to x.
 
     A bound may be infinite, as in `Box(1e-3, math.inf)`. Otherwise it has an oracle, which answers the
@@ -149,7 +142,6 @@ class Box(HoldsTensors, Entrywise):
         return Box(center - half, center + half)
 
 
-@dataclass(frozen=True, repr=False)
 class NonNegative(Entrywise):
     """x ≥ 0.
 
@@ -168,8 +160,7 @@ def _booleans(mask: Any) -> Tensor:
     return values.bool()
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Masked(HoldsTensors, Entrywise):
+class Masked(Entrywise):
     """x is zero wherever `mask` is false: a triangle, a band, the edges of a graph. It broadcasts to x.
 
     Examples:

@@ -4,18 +4,18 @@ import math
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby
+from dataclasses import field, replace
+from itertools import groupby, repeat
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from ._arguments import Count, Dim, Unfit, cast_like, fits, integer, number_or_array, one_or_several, several
 from ._base import Constraint
 from .adapter import as_stacked
+from .arguments import Count, Dim, Unfit, cast_like, fits, integer, number_or_array, one_or_several, several
 from .numerics import rows
-from .stacked import HoldsTensors, Slack, StackedSet, option
+from .stacked import Slack, StackedSet, option
 from .text import parse_constraint
 
 
@@ -34,8 +34,7 @@ def _on_each_part(name: str) -> Any:
     """Return the method of a composite that calls the same method of each part's set."""
 
     def method(self: Any, *stacks: Any) -> Tensor:
-        given = [stack for stack in stacks if stack is not None]
-        return self._join(self._each(lambda each, *parts: getattr(each, name)(*parts), *given), given[0])
+        return self._join(self._each(lambda each, *parts: getattr(each, name)(*parts), *stacks), stacks[0])
 
     return method
 
@@ -43,13 +42,10 @@ def _on_each_part(name: str) -> Any:
 class _Parts(StackedSet):
     """A set that cuts a tensor into parts, and holds each in a set of its own."""
 
-    sets: Sequence[Constraint]
-
-    def _rebuilt(self, sets: list[Constraint]) -> Constraint:
-        this: Any = self
+    def _rebuilt(self: Any, sets: list[Constraint]) -> Constraint:
         if all(map(operator.is_, sets, self.sets)):
             return self
-        return replace(this, set=sets[0]) if isinstance(self, _Wrapper) else replace(this, sets=sets)
+        return replace(self, set=sets[0]) if hasattr(self, "set") else replace(self, sets=sets)
 
     @abstractmethod
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
@@ -61,10 +57,10 @@ class _Parts(StackedSet):
 
     def _each(self, function: Callable[..., Tensor], *stacks: Tensor) -> list[Tensor]:
         """Return `function(set, *parts)` for each stack of parts, with a first dimension for the tensors."""
-        return [
-            function(parts[0][0], *(part for _, part in parts)).unflatten(0, (len(stacks[0]), -1))
-            for parts in zip(*map(self._split, stacks), strict=True)
-        ]
+        splits: Any = (repeat((None, None)) if stack is None else self._split(stack) for stack in stacks)
+        parts = (zip(*each, strict=True) for each in zip(*splits, strict=False))
+        answers = (function(sets[0], *own) for sets, own in parts)
+        return [answer.unflatten(0, (len(stacks[0]), -1)) for answer in answers]
 
     lmo_stack = _on_each_part("lmo_stack")
     support_stack = _on_each_part("support_stack")
@@ -72,26 +68,20 @@ class _Parts(StackedSet):
     normal_stack = _on_each_part("normal_stack")
     project_stack = _on_each_part("project_stack")
     retract_stack = _on_each_part("retract_stack")
-    project_in_metric_stack = _on_each_part("project_in_metric_stack")
     project_from_stack = _on_each_part("project_from_stack")
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        inside = self._each(
-            lambda each, x, e: each.contains_stack(x, slack._replace(error=e)), x, slack.error
-        )
-        return torch.cat(inside, 1).all(1)
+        def contains(part: StackedSet, x: Tensor, error: Tensor) -> Tensor:
+            return part.contains_stack(x, slack._replace(error=error))
 
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        mended = self._each(lambda each, x, e: each.mend_stack(x, slack._replace(error=e)), x, slack.error)
-        return self._join(mended, x)
+        return torch.cat(self._each(contains, x, slack.error), 1).all(1)
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return torch.cat(self._each(lambda each, x: each.usage_stack(x), x), 1).amax(1)
 
     def by_parts(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
-        return self._join(
-            self._each(lambda each, *parts: each.by_parts(function, *parts), *stacks), stacks[0]
-        )
+        answers = self._each(lambda each, *parts: each.by_parts(function, *parts), *stacks)
+        return self._join(answers, stacks[0])
 
     entrywise, at_origin, solid = map(of_all_parts, ("entrywise", "at_origin", "solid"))
     convex, cone, smooth = map(of_all_parts, ("convex", "cone", "smooth"))
@@ -112,7 +102,6 @@ class _Parts(StackedSet):
         return sum(sum(map(each.lmo_error, d, s)) for (each, d), (_, s) in parts)
 
 
-@dataclass(frozen=True, repr=False)
 class _Wrapper(_Parts):
     set: Annotated[Constraint, a_set]
 
@@ -122,8 +111,13 @@ class _Wrapper(_Parts):
     def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
         return self._rebuilt([as_stacked(self.set).as_stored(transposed, stacked, ndim, groups)])
 
+    def _check_part(self, part: Sequence[int], kind: str, shape: Sequence[int]) -> None:
+        try:
+            self.set.check_shape(part)
+        except ValueError as error:
+            raise ValueError(f"{error} as a {kind} of shape {tuple(shape)}") from None
 
-@dataclass(frozen=True, repr=False)
+
 class PerSlice(_Wrapper):
     """Each slice along `dim` lies in `set` on its own.
 
@@ -141,10 +135,7 @@ class PerSlice(_Wrapper):
 
     def check_shape(self, shape: Sequence[int]) -> None:
         self._check_dims(shape, [self.dim])
-        try:
-            self.set.check_shape(self._slice_shape(shape))
-        except ValueError as error:
-            raise ValueError(f"{error} as a slice of shape {tuple(shape)}") from None
+        self._check_part(self._slice_shape(shape), "slice", shape)
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         slices = stack.movedim(self.dim % (stack.ndim - 1) + 1, 1).flatten(0, 1).contiguous()
@@ -167,7 +158,6 @@ class PerSlice(_Wrapper):
         return math.sqrt(shape[self.dim]) * self.set.diameter(self._slice_shape(shape))
 
 
-@dataclass(frozen=True, repr=False)
 class PerOutput(PerSlice):
     """Each output's weights lie in `set`. A rule reads from the layer where it stores its outputs.
 
@@ -181,7 +171,6 @@ class PerOutput(PerSlice):
         return PerSlice(each) if stacked else Blocks(each, groups) if groups > 1 else each
 
 
-@dataclass(frozen=True, repr=False)
 class Transposed(_Wrapper):
     """The tensor lies in `set` once its first two dimensions are swapped. The set must take any strides."""
 
@@ -195,7 +184,6 @@ class Transposed(_Wrapper):
         return parts[0][:, 0].transpose(1, 2).contiguous()
 
 
-@dataclass(frozen=True, repr=False)
 class Blocks(_Wrapper):
     """Each block along `dim` lies in `set` on its own. `parts` is a count of equal blocks, or their sizes.
 
@@ -221,22 +209,13 @@ class Blocks(_Wrapper):
         runs = self._runs(shape)
         if sum(count * block[self.dim] for count, block in runs) != shape[self.dim]:
             raise self._refuse(shape, f"a dimension {self.dim} that splits into those parts")
-        if any(block[self.dim] % self.repeats for _, block in runs):
-            raise self._refuse(shape, f"blocks that split into {self.repeats} pieces")
-        try:
-            for _, block in runs:
-                self.set.check_shape(block)
-        except ValueError as error:
-            raise ValueError(f"{error} as a block of shape {tuple(shape)}") from None
-
-    def _in_a_row(self, stack: Tensor) -> bool:
-        """Tell whether equal blocks follow each other in memory, so that one view has them all."""
-        return isinstance(self.parts, int) and self.repeats == 1 and self.dim % (stack.ndim - 1) == 0
+        for _, block in runs:
+            if block[self.dim] % self.repeats:
+                raise self._refuse(shape, f"blocks that split into {self.repeats} pieces")
+            self._check_part(block, "block", shape)
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         dim, runs = self.dim % (stack.ndim - 1) + 1, self._runs(stack.shape[1:])
-        if self._in_a_row(stack):
-            return [(as_stacked(self.set), stack.contiguous().view(len(stack) * runs[0][0], *runs[0][1]))]
         sizes = [count * block[self.dim] // self.repeats for count, block in runs]
         pieces = stack.unflatten(dim, (self.repeats, sum(sizes))).split(sizes, dim + 1)
         blocks = [
@@ -246,8 +225,6 @@ class Blocks(_Wrapper):
         return [(as_stacked(self.set), each.flatten(0, 1).contiguous()) for each in blocks]
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
-        if self._in_a_row(like):
-            return parts[0].contiguous().view(like.shape)
         dim = self.dim % (like.ndim - 1) + 1
         pieces = [
             part.unflatten(dim + 1, (self.repeats, -1)).movedim(1, dim + 1).flatten(dim + 1, dim + 2)
@@ -260,8 +237,7 @@ class Blocks(_Wrapper):
         return math.sqrt(sum(count * self.set.diameter(block) ** 2 for count, block in self._runs(shape)))
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Shifted(HoldsTensors, _Wrapper):
+class Shifted(_Wrapper):
     """The points `center` + s for s in `set`. The centre is a number, or a tensor that broadcasts."""
 
     center: Annotated[float | Tensor, number_or_array]
@@ -288,15 +264,10 @@ class Shifted(HoldsTensors, _Wrapper):
         slack = slack._replace(error=slack.error + Slack.of(x).error)
         return as_stacked(self.set).contains_stack(x - cast_like(self.center, x), slack)
 
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        center = cast_like(self.center, x)
-        return as_stacked(self.set).project_in_metric_stack(x - center, h) + center
-
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
         center = cast_like(self.center, x)
-        return as_stacked(self.set).project_from_stack(x - center, start - center, h) + center
-
-    mend_stack = StackedSet.mend_stack  # the slack of a part is not shifted
+        start = None if start is None else start - center
+        return as_stacked(self.set).project_from_stack(x - center, start, h) + center
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -310,7 +281,6 @@ def _a_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(integer(least=1), shape if isinstance(shape, Sequence) else [shape]))
 
 
-@dataclass(frozen=True, repr=False)
 class Product(_Parts):
     """Consecutive blocks of the flattened tensor, each in a set of its own.
 
@@ -340,10 +310,8 @@ class Product(_Parts):
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:
         blocks = rows(stack).split([math.prod(shape) for shape in self.shapes], 1)
-        return [
-            (as_stacked(each), block.reshape(len(stack), *shape).contiguous())
-            for each, block, shape in zip(self.sets, blocks, self.shapes, strict=True)
-        ]
+        parts = zip(map(as_stacked, self.sets), blocks, self.shapes, strict=True)
+        return [(each, block.reshape(len(stack), *shape).contiguous()) for each, block, shape in parts]
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
         return torch.cat([rows(part) for part in parts], 1).view(like.shape)

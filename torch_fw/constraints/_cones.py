@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import Dim, Finite
 from ._linalg import decompose, finite_matrices, symmetric_part
 from ._on_cpu import to_numpy
+from .arguments import Dim, Finite
 from .numerics import lp_norm, matrices, peak, rows, spread
 from .stacked import Slack, StackedSet, option
 
 
-@dataclass(frozen=True, repr=False)
 class Increasing(StackedSet):
     """Along `dim`, each entry is at least the one before it. The projection is SciPy's, on the CPU."""
 
@@ -46,7 +44,6 @@ class Increasing(StackedSet):
         return found.view(lines.shape).movedim(-1, dim).contiguous()
 
 
-@dataclass(frozen=True, repr=False)
 class Symmetric(StackedSet):
     """x = xᵀ."""
 
@@ -62,14 +59,12 @@ class Symmetric(StackedSet):
         return half.add(half.mT, alpha=self._sign).reshape(x.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class Skew(Symmetric):
     """x = −xᵀ."""
 
     _sign = -1
 
 
-@dataclass(frozen=True, repr=False)
 class PositiveSemidefinite(StackedSet):
     """x = xᵀ, and no eigenvalue lies below `least`. A positive one keeps x fit for Cholesky."""
 
@@ -81,7 +76,7 @@ class PositiveSemidefinite(StackedSet):
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         values = decompose(torch.linalg.eigvalsh, symmetric_part(finite_matrices(x)))
-        allowed = slack.rtol * peak(values) + lp_norm(rows(slack.error), 2)
+        allowed = slack.rtol * peak(values) + lp_norm(slack.error, 2)
         return Symmetric().contains_stack(x, slack) & (values[:, 0] >= self.least - allowed)
 
     def project_stack(self, x: Tensor) -> Tensor:

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from ._arguments import integer, optional
 from ._base import Constraint
 from ._box import Masked
 from ._gram import round_in_turn
 from ._structures import Sparse, Structure
 from .adapter import as_stacked
+from .arguments import integer, optional
 from .numerics import divide, matrices, peak, rows
 from .stacked import Slack, StackedSet
 
@@ -22,7 +21,6 @@ _SMALLEST_SCALE = 2.0**-20  # that float16 holds to 3%
 _CLIPS = (0, -0.25, 0.25, 0.5, 0.75, 1.1, 1.5)  # levels that the extreme entry loses, to round the rest finer
 
 
-@dataclass(frozen=True, repr=False)
 class Integers(Structure):
     """Each run of `group_size` inputs is a float16 scale times integers from −2^(bits−1) to 2^(bits−1) − 1.
 
@@ -49,10 +47,8 @@ class Integers(Structure):
         scale = peak(weight.detach()[None]).float() / -self._lowest
         known = not scale.is_meta and scale.isfinite()
         if known and not _SMALLEST_SCALE <= scale <= _LARGEST_SCALE and scale != scale.half():
-            raise ValueError(
-                f"{self!r} needs a scale of {float(scale):.1g}, which float16 cannot hold: "
-                "rescale the weight, or leave it out"
-            )
+            cause = f"{self!r} needs a scale of {float(scale):.1g}, which float16 cannot hold"
+            raise ValueError(f"{cause}: rescale the weight, or leave it out")
 
     def _apply(self, method: Any, x: Tensor) -> Tensor:
         self.check_size(self._stack(x))
@@ -121,14 +117,13 @@ def _storable(scales: Tensor) -> Tensor:
     return scales.clamp(-_LARGEST_SCALE, _LARGEST_SCALE).bfloat16().half().to(scales.dtype)
 
 
-@dataclass(frozen=True, repr=False)
 class SparseIntegers(StackedSet):
     """`zeros & integers`. Rounding keeps a zero, so the two take turns."""
 
     convex, reads_shape = False, True
 
-    zeros: Any
-    integers: Any
+    zeros: Annotated[Any, as_stacked]
+    integers: Annotated[Any, as_stacked]
 
     def encode(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return self.integers.encode(weight)
@@ -141,27 +136,20 @@ class SparseIntegers(StackedSet):
         self.integers.check_shape(shape)
 
     def independent_dims(self, ndim: int) -> frozenset[int]:
-        zeros, integers = self._parts
-        return zeros.independent_dims(ndim) & integers.independent_dims(ndim)
+        return self.zeros.independent_dims(ndim) & self.integers.independent_dims(ndim)
 
     def as_stored(self, transposed: bool, stacked: bool, ndim: int, groups: int = 1) -> Constraint:
-        return SparseIntegers(*(each.as_stored(transposed, stacked, ndim, groups) for each in self._parts))
-
-    @property
-    def _parts(self) -> tuple[StackedSet, StackedSet]:
-        return as_stacked(self.zeros), as_stacked(self.integers)
+        layout = transposed, stacked, ndim, groups
+        return SparseIntegers(self.zeros.as_stored(*layout), self.integers.as_stored(*layout))
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        zeros, integers = self._parts
-        return zeros.contains_stack(x, slack) & integers.contains_stack(x, slack)
+        return self.zeros.contains_stack(x, slack) & self.integers.contains_stack(x, slack)
 
     def project_stack(self, x: Tensor) -> Tensor:
-        zeros, integers = self._parts
-        return integers.project_stack(zeros.project_stack(x))
+        return self.integers.project_stack(self.zeros.project_stack(x))
 
     def retract_stack(self, x: Tensor) -> Tensor:
-        zeros, integers = self._parts
-        return integers.retract_stack(zeros.project_stack(x))
+        return self.integers.retract_stack(self.zeros.project_stack(x))
 
     def __repr__(self) -> str:
         return f"{self.zeros!r} & {self.integers!r}"

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Annotated, Any
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import several
 from ._balls import L1Ball, L2Ball
 from ._base import Constraint
 from ._box import Box, Entrywise
@@ -20,13 +18,13 @@ from ._multipliers import precise, scaled_within_box, threshold
 from ._polytopes import Polytope
 from ._simplex import Simplex
 from .adapter import acts_as, as_stacked
+from .arguments import several
 from .numerics import normalized, peak, rows, widest_dtype
 from .stacked import Slack, StackedSet, rtol_of
 
 _ROUNDS, _ROUNDS_BETWEEN_READS = 1000, 4
 
 
-@dataclass(frozen=True, repr=False)
 class Intersection(StackedSet):
     """The points that lie in all of `sets`, which are convex. It is written `a & b`.
 
@@ -43,10 +41,8 @@ class Intersection(StackedSet):
         vars(self)["sets"] = tuple(part for parts in nested for part in parts)
         for each in self.sets:
             if not each.convex:
-                raise ValueError(
-                    f"{self!r}: only convex sets can be joined with &, and {each!r} is not. "
-                    "The one exception is Integers with Sparse or Masked"
-                )
+                cause = f"{self!r}: only convex sets can be joined with &, and {each!r} is not"
+                raise ValueError(f"{cause}. The one exception is Integers with Sparse or Masked")
             for member in ("contains", "project"):
                 if not each.supports(member) and not (member == "project" and self._ball):
                     raise ValueError(f"{self!r} needs {member}(), which {each!r} lacks")
@@ -105,9 +101,9 @@ class Intersection(StackedSet):
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         ball = self._sized("lmo")
-        return ball.lmo_stack(
-            -self._ball[0].project_stack(-normalized(direction)) if self._ball else direction
-        )
+        if self._ball:
+            direction = -self._ball[0].project_stack(-normalized(direction))
+        return ball.lmo_stack(direction)
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return self._sized("usage").usage_stack(x)
@@ -150,9 +146,6 @@ class Intersection(StackedSet):
                 break
         return self._member_near(y, x.dtype).to(x.dtype)
 
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return reduce(lambda y, each: each.project_in_metric_stack(y, h), self._ball or self._parts, x)
-
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
         if self._ball or len(self._parts) == 1:
             return reduce(lambda y, each: each.project_from_stack(y, start, h), self._ball or self._parts, x)
@@ -175,26 +168,19 @@ class Intersection(StackedSet):
             before, y = y, _in_turn(self._parts, y)
             if (peak(y - before) <= 1e-13 * peak(y)).all():
                 break
-        raise ValueError(
-            f"{self!r} is empty for shape {tuple(y.shape[1:])}: its sets have no point in common"
-        )
-
-    @cached_property
-    def _fitting(self) -> set[tuple[int, ...]]:
-        return set()
+        raise ValueError(f"{self!r} is empty for shape {tuple(y[0].shape)}: its sets have no point in common")
 
     def check_shape(self, shape: Sequence[int]) -> None:
         for each in (*self.sets, *self._parts):
             each.check_shape(shape)
-        if len(self._parts) > 1 and not self._ball and tuple(shape) not in self._fitting and 0 not in shape:
+        checked = vars(self).setdefault("_fitting", set())
+        if len(self._parts) > 1 and not self._ball and tuple(shape) not in checked and 0 not in shape:
             zero = torch.zeros(1, *shape, dtype=torch.float64, device="cpu")
             self._member_near(self._fill(zero, False).nan_to_num_() if self._boxed else zero, torch.float32)
-            self._fitting.add(tuple(shape))
+            checked.add(tuple(shape))
 
     def __repr__(self) -> str:
-        if len(self.sets) == 1:
-            return super().__repr__()
-        return " & ".join(map(repr, self.sets))
+        return " & ".join(map(repr, self.sets)) if self.sets[1:] else super().__repr__()
 
 
 def _filled(x: Tensor, total: float, lower: Tensor, upper: Tensor, exactly: bool = True) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._polar import gram_of, in_order, polar_factor
-from .numerics import lp_norm, matrices, normalized, peak, rows, widest_dtype
+from .numerics import lp_norm, matrices, normalized, peak, widest_dtype
 
 #: Below this side, a whole decomposition costs little more than its calls, even in double precision.
 LEAST_SIDE = 128
@@ -37,11 +37,8 @@ def decompose(routine: Callable[..., Any], a: Tensor, **options: Any) -> Any:
 def _exact_driver(a: Tensor) -> str | None:
     """cuSOLVER's default is iterative, and less exact than membership demands. Others take no driver."""
     by_cusolver = a.is_cuda and not torch.version.hip
-    return (
-        "gesvd"
-        if by_cusolver and "Magma" not in str(torch.backends.cuda.preferred_linalg_library())
-        else None
-    )
+    by_magma = by_cusolver and "Magma" in str(torch.backends.cuda.preferred_linalg_library())
+    return "gesvd" if by_cusolver and not by_magma else None
 
 
 def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -144,11 +141,11 @@ def subspace_near(a: Tensor, start: Tensor, radius: float) -> Tensor | None:
     They are those of `start` after a step of the power method, and some for what these leave out. Return None
     if the rank of `start` is too high for that to pay.
     """
-    size = lp_norm(rows(start), 2)
+    size = lp_norm(start, 2)
     width = 1.5 * float(radius / size) ** 2 + 8  # on the ball's boundary, the rank is at least that square
     while width <= 0.4 * min(a.shape[1:]):
         # Noisy steps leave a long tail of tiny singular values, which the next step replaces anyway.
-        tail = min(float(lp_norm(rows(a - start), 2)) / 2, float(size) / 100)
+        tail = min(float(lp_norm(a - start, 2)) / 2, float(size) / 100)
         negligible = max(tail, 100 * torch.finfo(a.dtype).eps * float(size))
         left, triangle = decompose(torch.linalg.qr, start @ _start_block(a, a.shape[2], int(width)))
         # Each diagonal entry is about as long as what the columns before it leave of `start`.

@@ -1,13 +1,12 @@
 """Linear rules: a fixed sum, and the projection on inequalities."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ._arguments import Finite
 from ._on_cpu import Array
+from .arguments import Finite
 from .numerics import rows, spread
 from .stacked import Slack, StackedSet
 
@@ -20,7 +19,6 @@ _ROUNDING = 3e-6
 _LIGHTEST = 1e-10
 
 
-@dataclass(frozen=True, repr=False)
 class Sum(StackedSet):
     """The entries add up to `total`, with any signs.
 
@@ -29,7 +27,7 @@ class Sum(StackedSet):
         tensor([ 1., -1.])
     """
 
-    smooth = True
+    smooth = _has_metric = True
     at_origin = cone = property(lambda self: self.total == 0)
 
     total: Finite
@@ -40,14 +38,13 @@ class Sum(StackedSet):
 
     def project_stack(self, x: Tensor) -> Tensor:
         for _ in range(2):  # from afar, the first leaves the rounding of what it took away
-            x = self.retract_stack(x)
+            x = self.project_from_stack(x, None)
         return x
 
-    def retract_stack(self, x: Tensor) -> Tensor:
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        if h is not None:
+            x = x - spread((rows(x).sum(1) - self.total) / rows(1 / h).sum(1), x) / h
         return x - _excess(x, self.total)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self.retract_stack(x - spread((rows(x).sum(1) - self.total) / rows(1 / h).sum(1), x) / h)
 
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
         return _excess(direction, 0.0).expand_as(x)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -12,26 +11,17 @@ import torch
 from torch import Tensor
 
 from . import _linalg as linalg
-from ._arguments import Accuracy, CountOrShare, Exponent, Positive, integer, optional, resolve_k
+from . import numerics
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
+from ._cones import PositiveSemidefinite
 from ._linalg import LEAST_SIDE, decompose, finite_matrices, symmetric_part
 from ._multipliers import settled
 from ._polar import gram_of, polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
-from .numerics import (
-    divide,
-    lp_norm,
-    matrices,
-    normalized,
-    peak,
-    row_norms,
-    rows,
-    spread,
-    tuned_for_cpu,
-)
-from .precision import full_precision
+from .arguments import Accuracy, CountOrShare, Exponent, Positive, integer, optional, resolve_k
+from .numerics import divide, lp_norm, matrices, normalized, peak, row_norms, spread, tuned_for_cpu
 from .stacked import Slack, StackedSet, option
 
 _FAR = 3  # times the radius
@@ -44,10 +34,8 @@ def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
 class _Iterative(StackedSet):
     """A set whose oracle aims at a relative error `tol`, and is exact if that is 0."""
 
-    tol: float
-
-    def _is_exact(self, shape: Sequence[int]) -> bool:
-        return self.tol == 0
+    @abstractmethod
+    def _is_exact(self, shape: Sequence[int]) -> bool: ...
 
     def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
         if direction.numel() == 0 or self._is_exact(direction.shape):
@@ -58,9 +46,8 @@ class _Iterative(StackedSet):
         direction = self._stack(direction)[0]
         return max(0.0, float((direction * (answer - exact.lmo(direction))).sum()))
 
-    def sharpened(self) -> Constraint:
-        this: Any = self
-        return dataclasses.replace(this, tol=self.tol / 4 if self.tol > 1e-6 else 0.0) if self.tol else self
+    def sharpened(self: Any) -> Constraint:
+        return dataclasses.replace(self, tol=self.tol / 4 if self.tol > 1e-6 else 0.0) if self.tol else self
 
 
 class _LowRankVertices(_Iterative):
@@ -74,14 +61,14 @@ class _LowRankVertices(_Iterative):
     def _is_exact(self, shape: Sequence[int]) -> bool:
         return self._depth(min(matrix_shape(shape))) is None
 
-    def _depth(self, size: int) -> int | None:
+    def _depth(self: Any, size: int) -> int | None:
         return linalg.krylov_depth(size, self._rank(size), self.tol)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         left, right = self._factors(matrices(normalized(direction)))
         return (left @ right.mT).view(direction.shape)
 
-    @full_precision()
+    @numerics.full_precision()
     def vertex(self, direction: Tensor) -> Tensor | LowRankVertex:
         if direction.numel() == 0:
             return self.lmo(direction)
@@ -106,7 +93,7 @@ class MatrixBall(NormBall):
         # Rounding is mostly noise, whose spectrum is flat. What follows a pattern in the matrix adds a
         # few large singular values, which the second term allows for.
         rank = min(matrix_shape(slack.error.shape[1:]))
-        frobenius = lp_norm(rows(slack.error), 2)
+        frobenius = lp_norm(slack.error, 2)
         flat = (frobenius / math.sqrt(rank))[:, None].expand(-1, rank)
         return self._spectra.norm_stack(flat) + frobenius.clamp(max=self.radius * slack.eps)
 
@@ -135,7 +122,7 @@ class MatrixBall(NormBall):
 class _TruncatedBall(_LowRankVertices, MatrixBall):
     """A ball whose vertices are the matrices of some rank with Frobenius norm `radius`."""
 
-    def _factors(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+    def _factors(self: Any, direction: Tensor) -> tuple[Tensor, Tensor]:
         left, right = linalg.leading_factors(direction, self._rank(min(direction.shape[1:])), self.tol)
         # Scaled by the product's own norm, so it is a member however inexact the vectors are.
         norm = ((left.mT @ left) * (right.mT @ right)).sum((1, 2), keepdim=True).sqrt_()
@@ -176,7 +163,6 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
         return shrunk if settled(~inside) else torch.where(spread(inside, a), a, shrunk), inside
 
 
-@dataclass(frozen=True, repr=False)
 class NuclearBall(_TruncatedBall):
     """Σσᵢ ≤ radius. A vertex is −radius·u·vᵀ for the direction's top singular pair.
 
@@ -190,7 +176,6 @@ class NuclearBall(_TruncatedBall):
         return L1Ball(self.radius)
 
 
-@dataclass(frozen=True, repr=False)
 class SpectralKSupportBall(_TruncatedBall):
     """The convex hull of the matrices with rank at most k and Frobenius norm at most `radius`.
 
@@ -208,7 +193,6 @@ class SpectralKSupportBall(_TruncatedBall):
         return resolve_k(self.k, size)
 
 
-@dataclass(frozen=True, repr=False)
 class SpectralBall(_Iterative, MatrixBall):
     """σ_max ≤ radius, so the matrix is radius-Lipschitz. The oracle answers −radius·U·Vᵀ.
 
@@ -281,7 +265,6 @@ class SpectralBall(_Iterative, MatrixBall):
         return torch.baddbmm(a, *factors, alpha=-1).view(x.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class SchattenBall(MatrixBall):
     """‖σ‖ₚ ≤ radius for 1 ≤ p ≤ ∞, by a full SVD."""
 
@@ -292,7 +275,6 @@ class SchattenBall(MatrixBall):
         return LpBall(self.radius, self.p)
 
 
-@dataclass(frozen=True, repr=False)
 class Spectrahedron(_LowRankVertices):
     """The symmetric positive semidefinite matrices with trace `radius`.
 
@@ -317,14 +299,9 @@ class Spectrahedron(_LowRankVertices):
         return v, v
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        a, error = finite_matrices(x), matrices(slack.error)
-        allowed = self.radius * slack.rtol + 2 * lp_norm(rows(error), 2)
-        trace, trace_error = (each.diagonal(dim1=1, dim2=2).sum(1) for each in (matrices(x), error))
-        return (
-            (peak(x - a.mT.reshape(x.shape)) <= allowed)
-            & (decompose(torch.linalg.eigvalsh, symmetric_part(a))[:, 0] >= -allowed)
-            & ((trace - self.radius).abs() <= allowed + trace_error)
-        )
+        trace, error = (matrices(each).diagonal(dim1=1, dim2=2).sum(1) for each in (x, slack.error))
+        has_trace = (trace - self.radius).abs() <= self.radius * slack.rtol + error
+        return has_trace & PositiveSemidefinite().contains_stack(x, slack)
 
     def project_stack(self, x: Tensor) -> Tensor:
         values, vectors = decompose(torch.linalg.eigh, symmetric_part(finite_matrices(x)))

@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import array, optional
-from ._doubly_stochastic import nearest_doubly_stochastic
+from ._multipliers import nearest_doubly_stochastic
 from ._on_cpu import Array, CpuPolytope, on_cpu, to_numpy
+from .arguments import array, optional, such_that
 from .numerics import divide, matrices, normalized, rows, widest_dtype
-from .stacked import Searched, Slack, SparseVertices, StackedSet, option
+from .stacked import Slack, SparseVertices, StackedSet, option
 
 
-@dataclass(frozen=True, repr=False)
-class Birkhoff(Searched, SparseVertices):
+class Birkhoff(SparseVertices):
     """The doubly stochastic matrices. A vertex is a permutation matrix, found by linear assignment."""
 
     check_shape = StackedSet._check_square
@@ -59,7 +57,6 @@ def _in_order(weights: Any) -> tuple[float, ...]:
     return tuple(sorted(array(weights).flatten().tolist()))
 
 
-@dataclass(frozen=True, repr=False)
 class Permutahedron(StackedSet):
     """The convex hull of all orderings of `weights`, by default of 1, 2, …, n."""
 
@@ -108,7 +105,6 @@ class Permutahedron(StackedSet):
         return float((weights - weights.flip(0)).norm())
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class BasePolytope(CpuPolytope):
     """The base polytope of a submodular F: x(S) ≤ F(S) − F(∅) for all S, with equality for the whole.
 
@@ -116,11 +112,7 @@ class BasePolytope(CpuPolytope):
     The oracle is Edmonds's greedy order, and calls it n + 1 times. Submodularity is not checked.
     """
 
-    function: Callable[[Tensor], float | Tensor]
-
-    def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise ValueError(f"BasePolytope: function must be callable, got {self.function!r}")
+    function: Annotated[Callable[[Tensor], float | Tensor], such_that(callable, "callable")]
 
     def _vertex(self, direction: Array) -> Array:
         place = np.argsort(np.argsort(direction, kind="stable"))

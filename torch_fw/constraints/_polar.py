@@ -18,7 +18,6 @@ Step = tuple[float, float]  # a and b
 _LONGEST_GRAM_RUN = 5  # each step magnifies the rounding in a Gram matrix almost sevenfold
 _BFLOAT16_MARGIN = 0.98
 _BFLOAT16_SIDE = 256  # on a CPU, it pays for any shape from this shorter side on
-_PANEL = 128
 _CUBIC = 0.37
 
 
@@ -50,25 +49,9 @@ def _prefers_bfloat16(x: Tensor) -> bool:
     return x.dtype == torch.float32 and large and bfloat16_is_quick(x.device)
 
 
-def _symmetric_product(left: Tensor, right: Tensor, step: Step | None = None) -> Tensor:
-    """Return left·right, or a·left + b·left·right, which is known to be symmetric.
-
-    A CPU computes one triangle of a large one.
-    """
-    side, (a, b) = left.shape[1], step or (0, 1)
-    if side < 3 * _PANEL or left.dtype == torch.bfloat16 or not tuned_for_cpu(left.device):
-        return torch.baddbmm(left, left, right, beta=a, alpha=b) if step else torch.bmm(left, right)
-    product = left.clone() if step else left.new_empty(len(left), side, side)
-    for start in range(0, side, _PANEL):
-        end = start + _PANEL
-        product[:, start:end, start:].baddbmm_(left[:, start:end], right[:, :, start:], beta=a, alpha=b)
-        product[:, end:, start:end] = product[:, start:end, end:].mT
-    return product
-
-
 def gram_of(x: Tensor) -> Tensor:
     """Return the smaller of XXᵀ and XᵀX."""
-    return _symmetric_product(x.mT, x) if x.shape[1] > x.shape[2] else _symmetric_product(x, x.mT)
+    return torch.bmm(x.mT, x) if x.shape[1] > x.shape[2] else torch.bmm(x, x.mT)
 
 
 def in_order(small: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,8 +63,9 @@ def _combined(gram: Tensor, steps: Sequence[Step]) -> Tensor:
     """Return the small matrix whose product with X takes all these steps at once."""
     product = gram * steps[0][1]
     product.diagonal(dim1=1, dim2=2).add_(steps[0][0])
-    for before, (a, b) in pairwise(steps):
-        gram = _symmetric_product(_symmetric_product(gram, gram, before), gram, before)
+    for (last_a, last_b), (a, b) in pairwise(steps):
+        half = torch.baddbmm(gram, gram, gram, beta=last_a, alpha=last_b)
+        gram = torch.baddbmm(half, half, gram, beta=last_a, alpha=last_b)
         product = torch.baddbmm(product, gram, product, beta=a, alpha=b)
     return product
 

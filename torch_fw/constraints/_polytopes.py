@@ -4,7 +4,6 @@ import graphlib
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -12,25 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import Positive, array, cast_like, optional
 from ._linear import TIGHT, UNFINISHED, nearest_in_metric, reconciled
 from ._on_cpu import Array, CpuPolytope, nearest_weights, on_cpu, to_numpy
+from .arguments import Positive, array, cast_like, optional, such_that
 from .numerics import normalized, rows
 from .stacked import option
 
 _ROUNDING = 1e-13  # a cycle that is negative by less than this share of the largest cost counts as free
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class ConvexHull(CpuPolytope):
     """The convex hull of `atoms`, which are stacked along the first dimension."""
 
-    atoms: Annotated[Tensor, array]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (atoms := self.atoms).ndim == 0 or len(atoms) == 0:
-            raise ValueError(f"ConvexHull: atoms must hold at least one atom, got shape {tuple(atoms.shape)}")
+    atoms: Annotated[Tensor, array, such_that(lambda atoms: atoms.ndim and len(atoms), "at least one atom")]
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if tuple(shape) != self.atoms.shape[1:]:
@@ -50,8 +43,7 @@ class ConvexHull(CpuPolytope):
     def _nearest(self, x: Array) -> Array:
         return nearest_weights(self._points, x) @ self._points
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self.repair_stack(x)
+    project_stack = CpuPolytope.repair_stack
 
     def diameter(self, shape: Sequence[int]) -> float:
         self.check_shape(shape)
@@ -59,7 +51,6 @@ class ConvexHull(CpuPolytope):
         return max(float(torch.cdist(block, points).max()) for block in points.split(1024))
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Polytope(CpuPolytope):
     """A_ub·x ≤ b_ub, A_eq·x = b_eq and `bounds`, on the flattened tensor.
 
@@ -73,6 +64,9 @@ class Polytope(CpuPolytope):
     A_eq: Annotated[Any, optional(array)] = option(None)
     b_eq: Annotated[Any, optional(array)] = option(None)
     bounds: Any = option(None)
+
+    _has_metric = True
+    __eq__, __hash__ = object.__eq__, object.__hash__  # `bounds` stays as it is given, perhaps as a list
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,18 +103,15 @@ class Polytope(CpuPolytope):
         return self._vertex(np.zeros(len(self._rules["bounds"])))
 
     def _nearest(self, x: Array, h: Any = 1.0) -> Array:
-        self._member  # noqa: B018 - it refuses an empty set
+        self.check_shape(x.shape)
         for _ in range(8):  # from afar, or in a metric, digits are lost on the way
             x, h = nearest_in_metric(x, h, self._rules), 1.0
             if self._contains(x, 0 * x, 1e-10):
                 return x
         raise RuntimeError(UNFINISHED)
 
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self.repair_stack(x)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return on_cpu(self._nearest, x, h).view(x.shape)
+    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
+        return self.repair_stack(x) if h is None else on_cpu(self._nearest, x, h).view(x.shape)
 
     def _vertex(self, direction: Array) -> Array:
         from scipy.optimize import linprog
@@ -143,7 +134,6 @@ class Polytope(CpuPolytope):
         return bool(inside)
 
 
-@dataclass(frozen=True, repr=False)
 class FlowPolytope(CpuPolytope):
     """The flows of value `demand` from `source` to `sink` in a directed graph.
 

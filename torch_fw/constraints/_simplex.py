@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from ._arguments import Positive
 from ._multipliers import pressure, threshold
+from .arguments import Positive, such_that
 from .numerics import divide, rows, top_indices
-from .stacked import Searched, Slack, SparseVertices, option
+from .stacked import Slack, SparseVertices, option
 
 
-@dataclass(frozen=True, repr=False)
-class Simplex(Searched, SparseVertices):
+class Simplex(SparseVertices):
     """x ≥ 0 and Σx = radius; with `equality=False`, Σx ≤ radius. A vertex has one non-zero entry.
 
     Examples:
@@ -24,15 +22,10 @@ class Simplex(Searched, SparseVertices):
     """
 
     radius: Positive = 1.0
-    equality: bool = option(True)
+    equality: Annotated[bool, such_that(lambda flag: isinstance(flag, bool), "True or False")] = option(True)
 
     at_origin = solid = property(lambda self: not self.equality)
     _has_metric = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.equality, bool):
-            raise ValueError(f"Simplex: equality must be True or False, got {self.equality!r}")
 
     def entries(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         where = top_indices(-direction, 1)

@@ -2,52 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import Count, CountOrShare, resolve_k
 from ._balls import L2Ball, NormBall
 from ._multipliers import into_ball, k_support_prox, soft_threshold
-from .numerics import (
-    divide,
-    lp_norm,
-    matrices,
-    normalized,
-    peak,
-    row_norms,
-    rows,
-    spread,
-    top_indices,
-    tuned_for_cpu,
-)
-from .stacked import Searched, SparseVertices
-
-
-def _suits_numpy(values: Tensor) -> bool:
-    return type(values) is Tensor and values.is_cpu and not torch.compiler.is_compiling()
-
-
-def _top_indices(values: Tensor, k: int) -> Tensor:
-    """As `top_indices`. On a CPU, NumPy's vectorised selection is several times quicker for a large k."""
-    if _suits_numpy(values) and 64 <= k < values.shape[1]:
-        return torch.from_numpy(values.detach().numpy().argpartition(-k, axis=1)[:, -k:])
-    return top_indices(values, k)
-
-
-def largest_mask(sizes: Tensor, k: int) -> Tensor:
-    """Overwrite sizes with 1 at each row's k largest, and 0 elsewhere. A size of zero may get either."""
-    if 0 < k < sizes.shape[1] and _suits_numpy(sizes) and tuned_for_cpu(sizes.device):
-        # Finding the threshold is several times quicker than finding the places, but cannot settle a tie.
-        ordered = np.partition(sizes.numpy(), -k - 1, axis=1)
-        if ((ordered[:, -k - 1] < ordered[:, -k:].min(1)) | (ordered[:, -k - 1] == 0)).all():
-            return sizes.sub_(torch.from_numpy(ordered[:, -k - 1, None])).sign_().clamp_(min=0)
-    places = sizes.topk(k, dim=1, sorted=False).indices
-    return sizes.zero_().scatter_(1, places, 1.0)
+from .arguments import Count, CountOrShare, resolve_k
+from .numerics import divide, lp_norm, matrices, normalized, peak, row_norms, rows, spread, top_indices
+from .stacked import SparseVertices
 
 
 def neighbours(stack: Tensor, m: int) -> Tensor:
@@ -81,18 +46,16 @@ def k_support_norm(x: Tensor, k: float) -> Tensor:
     return (head + tail * share).masked_fill_(top > share, math.inf).amin(1).sqrt_() * scale
 
 
-@dataclass(frozen=True, repr=False)
-class KBall(Searched, NormBall):
+class KBall(NormBall):
     """A ball with a second argument k: a count if an integer, a share if a float below 1."""
 
     k: CountOrShare
 
     def _largest(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        where = _top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
+        where = top_indices(direction.abs(), resolve_k(self.k, direction.shape[1]))
         return where, direction.gather(1, where)
 
 
-@dataclass(frozen=True, repr=False)
 class KSparsePolytope(SparseVertices, KBall):
     """‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. A vertex has k entries of ±radius."""
 
@@ -114,7 +77,6 @@ class KSparsePolytope(SparseVertices, KBall):
         return 2 * self.radius * math.sqrt(resolve_k(self.k, math.prod(shape)))
 
 
-@dataclass(frozen=True, repr=False)
 class KSupportBall(SparseVertices, KBall):
     """The convex hull of the points with at most k non-zero entries and ‖x‖₂ ≤ radius."""
 
@@ -129,7 +91,6 @@ class KSupportBall(SparseVertices, KBall):
         return into_ball(x, self.radius, start, partial(k_support_prox, k=resolve_k(self.k, x[0].numel())))
 
 
-@dataclass(frozen=True, repr=False)
 class GroupKSupportBall(KBall):
     """The convex hull of the points with at most k non-zero filters (or rows) and ‖x‖₂ ≤ radius.
 
@@ -154,7 +115,6 @@ class GroupKSupportBall(KBall):
         return groups.mul_(shares[..., None]).view(direction.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class NMSupportBall(NormBall):
     """The convex hull of the points with ‖x‖₂ ≤ radius and at most n non-zero entries in each m neighbours.
 

@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from ._arguments import Positive, integer, one_or_several
 from ._linalg import decompose, finite_matrices, orthogonalized, singular_values, svd, symmetric_part
 from ._matrix import SpectralBall
 from ._polar import gram_of, in_order
+from .arguments import Positive, integer, one_or_several
 from .numerics import lp_norm, matrices, peak, rows, spread, tuned_for_cpu
 from .stacked import Slack, StackedSet, rtol_of
 
 _MOST_ROUNDS = 5  # enough for singular values from 0.5 to 1.5, on sides up to 4096
 
 
-@dataclass(frozen=True, repr=False)
 class UnitNorm(StackedSet):
     """`x.norm(dim=dim)` is 1. `UnitNorm(0)` means the columns of a matrix, and `UnitNorm(1)` its rows.
 
@@ -60,7 +58,6 @@ class UnitNorm(StackedSet):
         return x * self._sum(x * direction)
 
 
-@dataclass(frozen=True, repr=False)
 class Sphere(StackedSet):
     """‖x‖₂ = radius. In a `Rule` with `relative=1`, a tensor keeps the norm that it starts with.
 
@@ -74,7 +71,7 @@ class Sphere(StackedSet):
     radius: Positive
 
     def usage_stack(self, x: Tensor) -> Tensor:
-        return lp_norm(rows(x), 2) / self.radius
+        return lp_norm(x, 2) / self.radius
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         return (self.usage_stack(x) - 1).abs_() <= slack.rtol + self.usage_stack(slack.error)
@@ -86,7 +83,6 @@ class Sphere(StackedSet):
         return UnitNorm(0).normal_stack(rows(x) / self.radius, rows(direction)).view(x.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class Orthogonal(StackedSet):
     """Orthonormal rows or columns, whichever are fewer, of a weight seen as (out, everything else).
 
@@ -143,7 +139,6 @@ class Orthogonal(StackedSet):
         return torch.bmm(*in_order(small, a)).view(x.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class Rotation(Orthogonal):
     """Orthogonal with determinant 1. Short steps cannot take a square `Orthogonal` from −1 to there."""
 

@@ -1,26 +1,27 @@
 """Structures that make a layer small: zeros, low rank and few levels. They are not convex."""
 
 import math
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ._arguments import Count, Unfit, integer, number
+from . import numerics
 from ._base import Constraint
 from ._composite import Blocks, PerSlice, Transposed
 from ._gram import prune_by_admm, round_in_turn, times_root
 from ._linalg import finite_matrices, leading_range, singular_values, svd
 from ._matrix import SpectralBall
-from ._sparse import largest_mask, neighbours, pattern_mask
-from .numerics import divide, lp_norm, matrices, normalized, peak, rows, spread, tuned_for_cpu, widest_dtype
+from ._sparse import neighbours, pattern_mask
+from .arguments import Count, Unfit, integer, number
+from .numerics import divide, largest_mask, lp_norm, matrices, normalized, peak, rows, tuned_for_cpu
 from .stacked import Slack, StackedSet, option
 from .text import parse_pattern
 
 _MOST_SEARCHED = 16
-_SORTED_AT_ONCE, _BLOCK = 2**22, 2**17
+_SORTED_AT_ONCE = 2**22
 #: Under a joint rule, each tensor keeps at least this share of the density of all.
 _THINNEST = 0.1
 
@@ -30,7 +31,7 @@ class Structure(StackedSet):
 
     convex, cone, reads_shape = False, True, True
     #: Whether each output has the structure on its own.
-    by_rows: Any = True
+    by_rows: ClassVar[Any] = True
 
     def independent_dims(self, ndim: int) -> frozenset[int]:
         return frozenset([0] if self.by_rows and ndim > 1 else [])
@@ -55,7 +56,6 @@ def _a_block(block: Any) -> Any:
     return block
 
 
-@dataclass(frozen=True, repr=False)
 class Sparse(Structure):
     """At least that share of the tensor is zero. Or, for `"2:4"`, at most 2 of each 4 neighbours are not.
 
@@ -81,15 +81,13 @@ class Sparse(Structure):
         super().__post_init__()
         if isinstance(self.sparsity, str):
             parse_pattern(self.sparsity, "Sparse: ")
-        if self.block and isinstance(self.sparsity, str):
-            raise ValueError(f"Sparse: a block needs a share, got the pattern {self.sparsity!r}")
+            if self.block:
+                raise ValueError(f"Sparse: a block needs a share, got the pattern {self.sparsity!r}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if isinstance(self.sparsity, str):
             self._check_inputs(shape, parse_pattern(self.sparsity)[1])
-        if isinstance(self.block, tuple) and (
-            len(shape) < 2 or shape[0] % self.block[0] or shape[1] % self.block[1]
-        ):
+        if isinstance(self.block, tuple) and (len(shape) < 2 or any(map(operator.mod, shape, self.block))):
             raise self._refuse(shape, "outputs and inputs that its block divides")
         if self.block and 0 not in shape:
             blocks = self._blocks(torch.empty(1, *shape, device="meta"))
@@ -124,21 +122,14 @@ class Sparse(Structure):
         if not isinstance(self.sparsity, str):
             return largest_mask(rows(x).abs(), self.kept(rows(x).shape[1])).view(x.shape).mul_(x)
         n, m = parse_pattern(self.sparsity)
-        kept = torch.empty_like(x)
-        given = neighbours(x, m)
-        # In the order of memory, and on a CPU in blocks that fit its cache.
-        order = sorted(range(1, given.ndim), key=lambda dim: (given.shape[dim] == 1, -given.stride()[dim]))
-        given, wanted = given.permute(0, *order), neighbours(kept, m).permute(0, *order)
-        count = -(-x.numel() // _BLOCK) if tuned_for_cpu(x.device) else 1
-        for entries, out in zip(given.chunk(count, 1), wanted.chunk(count, 1), strict=True):
-            torch.mul(entries, pattern_mask(entries.contiguous().abs(), n), out=out)
+        entries, kept = neighbours(x, m), torch.empty_like(x)
+        torch.mul(entries, pattern_mask(entries.contiguous().abs(), n), out=neighbours(kept, m))
         return kept
 
     def project_by_gram(self, x: Tensor, h: Tensor) -> Tensor:
         return prune_by_admm(x, h, self.project_stack)
 
 
-@dataclass(frozen=True, repr=False)
 class _SparseInAll(Sparse):
     """A few entries of each tensor stay, and then the largest of all, against their own tensor's norm.
 
@@ -156,7 +147,6 @@ class _SparseInAll(Sparse):
         return largest_mask(sizes, self.kept(x.shape[1])).mul_(x)
 
 
-@dataclass(frozen=True, repr=False)
 class LowRank(Structure):
     """A weight, seen as (out, everything else), has at most that rank, so `factorize` loses nothing.
 
@@ -195,7 +185,6 @@ class LowRank(Structure):
         return (basis @ (basis.mT @ a) if wide else (a @ basis) @ basis.mT).view(x.shape)
 
 
-@dataclass(frozen=True, repr=False)
 class Quantized(Structure):
     """Each row or filter takes that many evenly spaced values about zero, at a spacing of its own.
 
@@ -236,9 +225,8 @@ class Quantized(Structure):
 
         def fits(below: int, chosen: Any, entries: int | None = None) -> Tensor:
             part, spacing = flat[chosen, :entries], largest[chosen] / (self._top - below)
-            return (
-                self._rounded(part, spacing).mul_(spacing).sub_(part).abs_() <= allowed[chosen, :entries]
-            ).all(1)
+            errors = self._rounded(part, spacing).mul_(spacing).sub_(part).abs_()
+            return (errors <= allowed[chosen, :entries]).all(1)
 
         inside = largest.new_zeros(len(flat), dtype=torch.bool)
         for below in range(self.levels // 2):  # the largest entry need not be on the top level
@@ -252,16 +240,16 @@ class Quantized(Structure):
         flat = self._rows(x)
         if self.levels > _MOST_SEARCHED:
             tried = [self._fitted(flat, peak(flat, True) * (share / self._top)) for share in (1, 0.9, 0.8)]
-            best = torch.stack([lp_norm(each - flat, 2) for each in tried]).argmin(0)[:, None]
-            near = torch.where(best == 0, tried[0], torch.where(best == 1, tried[1], tried[2]))
+            best = torch.stack([lp_norm(each - flat, 2) for each in tried]).argmin(0)
+            near = torch.stack(tried).take_along_dim(best[None, :, None], 0)[0]
             return torch.where(self.contains_stack(flat, Slack.of(flat))[:, None], flat, near).view(x.shape)
         parts = normalized(flat).split(max(1, _SORTED_AT_ONCE // (flat.shape[1] * self.levels)))
         nearest = torch.cat([self._fitted(part, self._best_spacing(part)) for part in parts])
-        return nearest.mul_(spread(peak(flat), flat)).view(x.shape)
+        return nearest.mul_(peak(flat, keepdim=True)).view(x.shape)
 
     def _best_spacing(self, flat: Tensor) -> Tensor:
         """Let the spacing fall. Entries move up a level one at a time, so all roundings are running sums."""
-        sizes, lowest = flat.abs().to(widest_dtype(flat.device)), self._top % 1
+        sizes, lowest = flat.abs().to(numerics.widest_dtype(flat.device)), self._top % 1
         halfway = torch.arange(int(self._top), dtype=sizes.dtype, device=sizes.device) + lowest + 0.5
         order = (sizes[..., None] / halfway).flatten(1).argsort(dim=1, descending=True, stable=True)
         moves = sizes.gather(1, order // max(1, len(halfway))), 2 * halfway[order % max(1, len(halfway))]

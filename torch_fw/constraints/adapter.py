@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -14,13 +15,10 @@ from .stacked import Slack, StackedSet, towards
 #: For each method that answers for one tensor, what no longer holds once a subclass overrides it.
 _OUTDATED = {
     "lmo": {"lmo_stack", "limits"},
-    "contains": {"contains_stack", "mend_stack"},
-    "repair": {"repair_stack", "mend_stack"},
-    "project": {
-        *("project_stack", "retract_stack", "project_from_stack", "project_in_metric_stack"),
-        *("project_by_gram", "limits"),
-    },
-    "project_in_metric": {"project_in_metric_stack", "project_from_stack"},
+    "contains": {"contains_stack"},
+    "repair": {"repair_stack"},
+    "project": {"project_stack", "retract_stack", "project_from_stack", "project_by_gram", "limits"},
+    "project_in_metric": {"project_from_stack"},
     "project_from": {"project_from_stack"},
     "usage": {"usage_stack"},
 }
@@ -46,13 +44,19 @@ def _own_members(kind: type) -> frozenset[str]:
 
 
 class _Adapter(StackedSet):
-    def __init__(self, wrapped: Any, vmap: bool) -> None:
-        self.wrapped, self.vmap, self.convex = wrapped, vmap, wrapped.convex
-        self._own = _own_members(wrapped.__class__)
-        kept = {"diameter", "check_shape", "lmo_error"}
-        if isinstance(wrapped, StackedSet):
+    wrapped: Any
+    vmap: bool
+
+    def __post_init__(self) -> None:
+        kept = {"convex", "diameter", "check_shape", "lmo_error"}
+        if isinstance(self.wrapped, StackedSet):
             kept |= _INHERITED.difference(*(_OUTDATED[member] for member in self._own))
-        vars(self).update({name: getattr(wrapped, name) for name in kept})
+        vars(self).update({name: getattr(self.wrapped, name) for name in kept})
+
+    _own = property(lambda self: _own_members(self.wrapped.__class__))
+
+    def _key(self) -> tuple[object, ...]:
+        return (id(self.wrapped),)  # it need not be hashable, nor compare all that it holds
 
     def __getattr__(self, name: str) -> Any:
         """Give what only some sets have, such as `radius`."""
@@ -70,10 +74,8 @@ class _Adapter(StackedSet):
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         if self.vmap:
-            try:
+            with suppress(RuntimeError):  # it may branch on values; a true fault is raised again below
                 return torch.vmap(self.wrapped.lmo)(direction.nan_to_num(0.0, 0.0, 0.0)).clone()
-            except RuntimeError:
-                pass  # the oracle branches on values or leaves PyTorch; a true fault is raised again below
         return self._each(self.wrapped.lmo, direction)
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
@@ -93,13 +95,13 @@ class _Adapter(StackedSet):
     def project_stack(self, x: Tensor) -> Tensor:
         return self._each(self.wrapped.project, x)
 
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        return self.project_stack(x) if self.entrywise else self._each(self.wrapped.project_in_metric, x, h)
-
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
-        if "project_from" not in self._own or type(self.wrapped).project_from is Constraint.project_from:
-            return super().project_from_stack(x, start, h)
-        return self._each(self.wrapped.project_from, x, start, *([] if h is None else [h]))
+        searches = type(self.wrapped).project_from not in (Constraint.project_from, StackedSet.project_from)
+        if searches and start is not None:
+            return self._each(self.wrapped.project_from, x, start, *([] if h is None else [h]))
+        if h is None or self.entrywise:
+            return super().project_from_stack(x, start)
+        return self._each(self.wrapped.project_in_metric, x, h)
 
     def usage_stack(self, x: Tensor) -> Tensor:
         return x.new_tensor([self.wrapped.usage(each) for each in x])

@@ -12,7 +12,6 @@ from ._composite import Blocks, PerSlice, Transposed
 from ._gram import damped, gram_of, prune_by_admm, squared_norms
 from ._integers import SparseIntegers
 from ._structures import Sparse
-from .adapter import as_stacked
 from .numerics import show_non_finite, spread
 
 #: The Gram matrices may have this many entries for each weight.
@@ -24,8 +23,8 @@ class Metric:
 
     def __init__(self, constraint: Any, shape: Sequence[int]) -> None:
         self.constraint, joined = constraint, isinstance(constraint, SparseIntegers)
-        self._zeros: Any = as_stacked(constraint.zeros) if joined else None
-        self._set = as_stacked(constraint.integers) if joined else constraint
+        self._zeros: Any = constraint.zeros if joined else None
+        self._set = constraint.integers if joined else constraint
         leaf, a, _ = _unwrapped(self._set, torch.empty(1, *shape, device="meta"))
         takes = getattr(leaf, "project_by_gram", None) is not None and a.ndim > 2 and a.numel()
         self.shape = (len(a), a.shape[1], math.prod(a.shape[2:])) if takes else None
@@ -63,9 +62,7 @@ def widths(metrics: list[Any]) -> list[int]:
     most = max(found, default=1)
     while most > 1 and sum(m.shape[0] * m.shape[2] * w for m, w in zip(metrics, found, strict=True)) > room:
         most = min(most, max(found)) - 1
-        found = [
-            _largest_divisor(each.shape[2] // each.group, most // each.group) * each.group for each in metrics
-        ]
+        found = [_largest_divisor(m.shape[2] // m.group, most // m.group) * m.group for m in metrics]
     return found
 
 

@@ -1,9 +1,13 @@
-"""Row-wise arithmetic that neither overflows nor reads a value back from an accelerator."""
+"""Arithmetic on stacks that keeps its digits, does not overflow, and reads nothing from an accelerator."""
 
 import functools
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +40,31 @@ def bfloat16_is_quick(device: torch.device) -> bool:
         return torch.cuda.get_device_capability(device)[0] >= 8
     probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
     return device.type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turn off autocast and TF32 or bfloat16 inside float32 products, and put the flags back afterwards."""
+    backends: list[Any] = []
+    if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9, each back end has a flag of its own
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    flags = [backend.fp32_precision for backend in backends]
+    with torch._C._DisableAutocast():
+        if set(flags or [torch.get_float32_matmul_precision()]) <= {"none", "ieee", "highest"}:
+            yield
+            return
+        for backend in backends:
+            backend.fp32_precision = "ieee"  # the common flag cannot be read while they contradict it
+        common = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+        try:
+            yield
+        finally:
+            torch.set_float32_matmul_precision(common)
+            for backend, flag in zip(backends, flags, strict=True):
+                backend.fp32_precision = "none"  # if that gives the old value, it was inherited
+                if backend.fp32_precision != flag:
+                    backend.fp32_precision = flag
 
 
 def rows(stack: Tensor) -> Tensor:
@@ -86,7 +115,8 @@ def normalized(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def lp_norm(x: Tensor, p: float) -> Tensor:
-    """Return the ℓp norm of each row."""
+    """Return the ℓp norm of each tensor of a stack."""
+    x = rows(x)
     if p == 1:
         return x.abs().sum(1)
     if p == 2 and x.numel() > _SHORT and tuned_for_cpu(x.device):
@@ -112,16 +142,24 @@ def row_norms(stack: Tensor) -> Tensor:
     return lp_norm(matrices(stack).flatten(0, 1), 2).view(len(stack), -1)
 
 
+def _suits_numpy(values: Tensor) -> bool:
+    return type(values) is Tensor and tuned_for_cpu(values.device) and not torch.compiler.is_compiling()
+
+
 def top_indices(values: Tensor, k: int) -> Tensor:
-    """Return the positions of the k largest entries in each row, in no particular order."""
-    count, size = values.shape
-    blocks = size // _BLOCK
-    if blocks < 16 * k:
+    """Return the positions of each row's k largest, in no order. NumPy is quicker, unless k is a few."""
+    if not (_suits_numpy(values) and (k == 1 or 64 <= k < values.shape[1])):
         return values.topk(k, dim=1, sorted=False).indices
-    # The k largest lie in the k blocks with the largest maxima, and `amax` is far cheaper than `topk`.
-    maxima = values[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).amax(2)
-    starts = maxima.topk(k, dim=1, sorted=False).indices * _BLOCK
-    inside = (starts[..., None] + torch.arange(_BLOCK, device=values.device)).flatten(1)
-    rest = torch.arange(blocks * _BLOCK, size, device=values.device).expand(count, -1)
-    candidates = torch.cat([inside, rest], 1)
-    return candidates.gather(1, values.gather(1, candidates).topk(k, dim=1, sorted=False).indices)
+    array = values.detach().numpy()
+    return torch.from_numpy(array.argmax(1)[:, None] if k == 1 else array.argpartition(-k, axis=1)[:, -k:])
+
+
+def largest_mask(sizes: Tensor, k: int) -> Tensor:
+    """Overwrite sizes with 1 at each row's k largest, and 0 elsewhere. A size of zero may get either."""
+    if 0 < k < sizes.shape[1] and _suits_numpy(sizes):
+        # Finding the threshold is several times quicker than finding the places, but cannot settle a tie.
+        ordered = np.partition(sizes.numpy(), -k - 1, axis=1)
+        if ((ordered[:, -k - 1] < ordered[:, -k:].min(1)) | (ordered[:, -k - 1] == 0)).all():
+            return sizes.sub_(torch.from_numpy(ordered[:, -k - 1, None])).sign_().clamp_(min=0)
+    places = sizes.topk(k, dim=1, sorted=False).indices
+    return sizes.zero_().scatter_(1, places, 1.0)

@@ -1,7 +1,5 @@
 """The base of our own sets, which answer for a whole stack of tensors at once."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from abc import abstractmethod
@@ -10,15 +8,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import dataclass_transform
 
-from ._arguments import check_fields
 from ._base import Constraint, SparseVertex
-from .numerics import divide, peak, rows, show_non_finite, spread, working_dtype
-from .precision import full_precision
+from .arguments import check_fields
+from .numerics import divide, full_precision, peak, rows, show_non_finite, spread, working_dtype
 
 _STEPS_TOWARDS = 32
 #: After a step, weights are repaired once they lie outside by this share of what `contains` allows.
 DRIFT = 1 / 8
+_PROJECTIONS = ["project_stack", "project_from_stack"]
+_GIVEN_BY = {"diameter": ["diameter"], "project": _PROJECTIONS, "repair": ["repair_stack", *_PROJECTIONS]}
 
 
 def rtol_of(dtype: torch.dtype) -> float:
@@ -34,7 +34,7 @@ class Slack(NamedTuple):
     rtol: float  # what arithmetic can have added, as a share of the set's size
 
     @staticmethod
-    def of(x: Tensor, dtype: torch.dtype | None = None) -> Slack:
+    def of(x: Tensor, dtype: torch.dtype | None = None) -> "Slack":
         """Return the slack of `x`, if it was stored in `dtype` (by default its own)."""
         info = torch.finfo(dtype or x.dtype)
         size = x.abs().to(working_dtype(x.dtype))
@@ -43,6 +43,7 @@ class Slack(NamedTuple):
         return Slack(size.mul_(info.eps / 2), info.eps, rtol_of(dtype or x.dtype))
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class StackedSet(Constraint):
     """A set whose `*_stack` methods take tensors of one shape, stacked along a new first dimension.
 
@@ -64,8 +65,16 @@ class StackedSet(Constraint):
     reads_shape: Any = False
     #: The interval that every entry lies in, if that describes the whole set.
     limits: Any = None
+    sets: Any  # the parts of a composite
+    _has_metric: Any = False
 
     __post_init__ = check_fields
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Make each of our sets a frozen dataclass. A user's subclass may be any kind of class."""
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("torch_fw."):
+            dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
 
     def lmo_stack(self, direction: Tensor) -> Tensor:
         raise self._lacks("lmo")
@@ -78,15 +87,12 @@ class StackedSet(Constraint):
         return self.project_stack(x) + x * 0  # NaN stays NaN
 
     def project_stack(self, x: Tensor) -> Tensor:
-        raise self._lacks("project")
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        raise self._lacks("project_in_metric")
+        self._require("project")
+        return self.project_from_stack(x, None)
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
-        if not self.supports("project"):
-            return towards(self, x, start)
-        return self.retract_stack(x) if h is None else self.project_in_metric_stack(x, h)
+        """A set that searches for its projection writes this alone, and begins afresh if `start` is None."""
+        return self.retract_stack(x) if self.supports("project") else towards(self, x, start)
 
     def usage_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("usage")
@@ -98,10 +104,6 @@ class StackedSet(Constraint):
     def normal_stack(self, x: Tensor, direction: Tensor) -> Tensor:
         """Return the part of `direction` that is at right angles to a smooth set at the member `x`."""
         return direction - self.project_stack(direction)  # right for a linear space
-
-    def mend_stack(self, x: Tensor, slack: Slack) -> Tensor:
-        """Repair the tensors that lie outside and keep the others."""
-        return torch.where(spread(self.contains_stack(x, slack), x), x, self.repair_stack(x))
 
     def support_stack(self, direction: Tensor) -> Tensor:
         """Return 1 where the oracle's answer can differ from the centre, and 0 where it cannot."""
@@ -119,22 +121,21 @@ class StackedSet(Constraint):
         """Return it for a weight that has its inputs first, in `groups`, or is a stack of experts."""
         return self
 
-    def over(self, shapes: Sequence[torch.Size]) -> StackedSet:
+    def over(self, shapes: Sequence[torch.Size]) -> "StackedSet":
         """Return it for the vector that has tensors of these shapes end to end."""
         return self
 
-    def scaled(self, factor: float) -> Constraint:
+    def scaled(self: Any, factor: float) -> Constraint:
         """Return the set with its radius multiplied by `factor`."""
-        this: Any = self
-        if not hasattr(this, "radius"):
+        if not hasattr(self, "radius"):
             raise ValueError(f"{self!r} has no radius to scale")
-        return dataclasses.replace(this, radius=this.radius * factor)
+        return dataclasses.replace(self, radius=self.radius * factor)
 
     def supports(self, member: str) -> bool:
-        name = member if member == "diameter" else f"{member}_stack"
-        if getattr(type(self), name) is not getattr(StackedSet, name):
-            return True
-        return member == "repair" and self.supports("project")
+        if member == "project_in_metric":
+            return self._has_metric
+        names = _GIVEN_BY.get(member, [f"{member}_stack"])
+        return any(getattr(type(self), name) is not getattr(StackedSet, name) for name in names)
 
     def lmo(self, direction: Tensor) -> Tensor:
         return self._apply(self.lmo_stack, direction)
@@ -147,15 +148,14 @@ class StackedSet(Constraint):
             return bool(peak(stack).isfinite()) and bool(self.contains_stack(stack, Slack.of(stack, x.dtype)))
 
     def repair(self, x: Tensor) -> Tensor:
-        if self.contains(x):
-            return x
-        return self._apply(lambda stack: mended(self, stack), x)
+        return x if self.contains(x) else self._apply(self.repair_stack, x)
 
     def project(self, x: Tensor) -> Tensor:
         return self._apply(self.project_stack, x)
 
     def project_in_metric(self, x: Tensor, h: Tensor) -> Tensor:
-        return self._apply(lambda stack: self.project_in_metric_stack(stack, self._stack(h)), x)
+        self._require("project_in_metric")
+        return self._apply(lambda stack: self.project_from_stack(stack, None, self._stack(h)), x)
 
     def project_from(self, x: Tensor, start: Tensor, h: Tensor | None = None) -> Tensor:
         member = "project" if h is None else "project_in_metric"
@@ -174,9 +174,8 @@ class StackedSet(Constraint):
 
     def _stack(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not x.is_floating_point():
-            raise TypeError(
-                f"{self!r} takes a real floating-point tensor, got {getattr(x, 'dtype', type(x))}"
-            )
+            got = getattr(x, "dtype", type(x))
+            raise TypeError(f"{self!r} takes a real floating-point tensor, got {got}")
         self.check_shape(x.shape)
         return x.detach().to(working_dtype(x.dtype)).contiguous()[None]
 
@@ -208,21 +207,32 @@ class StackedSet(Constraint):
     def _refuse(self, shape: Sequence[int], wanted: str) -> ValueError:
         return ValueError(f"{self!r} needs {wanted}, got shape {tuple(shape)}")
 
-    def __repr__(self) -> str:
-        this: Any = self
-        shown = [
-            f"{field.name}={_show(value)}"
-            for field in dataclasses.fields(this)
-            for value in [getattr(self, field.name)]
-            if field.init and (field.repr or isinstance(value, Tensor) or value != field.default)
-        ]
+    def _key(self: Any) -> tuple[object, ...]:
+        """Return what equality compares: the arguments, with tensors counted by identity."""
+        values = (getattr(self, name) for name in self.__match_args__)
+        return type(self), *(("tensor", id(each)) if isinstance(each, Tensor) else each for each in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StackedSet) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self: Any) -> str:
+        shown = []
+        for field in (field for field in dataclasses.fields(self) if field.init):
+            if isinstance(value := getattr(self, field.name), Tensor):
+                shown.append(f"{field.name}=<tensor of shape {tuple(value.shape)}>")
+            elif field.repr or value != field.default:
+                shown.append(f"{field.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
 def mended(constraint: StackedSet, x: Tensor, share: float = 1.0) -> Tensor:
-    """Repair the weights that lie outside by more than `share` of the tolerance."""
+    """Repair the weights that lie outside by more than `share` of the tolerance, and keep the others."""
     slack = Slack.of(x)
-    return constraint.mend_stack(x, slack._replace(rtol=slack.rtol * share))
+    inside = constraint.contains_stack(x, slack._replace(rtol=slack.rtol * share))
+    return torch.where(spread(inside, x), x, constraint.repair_stack(x))
 
 
 def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
@@ -235,25 +245,6 @@ def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:
     if constraint.solid and constraint.at_origin:  # an entry that a vertex has pulled back may overshoot
         member = member.clamp_(-x.abs(), x.abs())
     return mended(constraint, member, DRIFT) if constraint.supports("repair") else member
-
-
-class Searched(StackedSet):
-    """A set whose projections are all one search, which begins afresh if `start` is None."""
-
-    _has_metric: Any = False
-
-    @abstractmethod
-    def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor: ...
-
-    def project_stack(self, x: Tensor) -> Tensor:
-        return self.project_from_stack(x, None)
-
-    def project_in_metric_stack(self, x: Tensor, h: Tensor) -> Tensor:
-        self._require("project_in_metric")
-        return self.project_from_stack(x, None, h)
-
-    def supports(self, member: str) -> bool:
-        return self._has_metric if member == "project_in_metric" else super().supports(member)
 
 
 class SparseVertices(StackedSet):
@@ -272,28 +263,6 @@ class SparseVertices(StackedSet):
             return self.lmo(direction)
         where, values = self.entries(rows(self._stack(direction)))
         return SparseVertex(where[0], values[0].to(direction.dtype))
-
-
-class HoldsTensors(StackedSet):
-    """Equality for a set whose arguments may be tensors, which `==` would compare entry by entry."""
-
-    def _key(self) -> tuple[object, ...]:
-        """Return what equality compares: the arguments, with tensors counted by identity."""
-        this: Any = self
-        values = [getattr(self, field.name) for field in dataclasses.fields(this)]
-        return type(self), *(
-            ("tensor", id(value)) if isinstance(value, Tensor) else value for value in values
-        )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, HoldsTensors) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-
-def _show(value: object) -> str:
-    return f"<tensor of shape {tuple(value.shape)}>" if isinstance(value, Tensor) else repr(value)
 
 
 def option(default: Any) -> Any:

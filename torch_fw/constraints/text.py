@@ -15,11 +15,8 @@ _LONGEST = 1_000_000
 
 def catalogue() -> dict[str, type[Constraint]]:
     """Return the sets that a string can name: those that this package exports."""
-    return {
-        name: kind
-        for name, kind in vars(sys.modules[__package__]).items()
-        if inspect.isclass(kind) and issubclass(kind, Constraint) and kind is not Constraint
-    }
+    classes: Any = inspect.getmembers(sys.modules[__package__], inspect.isclass)
+    return {name: kind for name, kind in classes if Constraint in kind.__mro__[1:]}
 
 
 def parse_constraint(constraint: Constraint | str) -> Constraint:

@@ -11,8 +11,7 @@ from ._base import FrankWolfeOptimizer
 from ._constrain import Handle, constrain
 from ._constrain.one_shot import project
 from ._dcfw import DCFW
-from ._gap import gap
-from ._report import ParameterReport, Report, report
+from ._report import ParameterReport, Report, gap, report
 from ._rules import Rule, parameter_groups
 from ._schedule import FrankWolfeLR
 from ._spectral import SpectralFW

@@ -2,16 +2,21 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ._base import FrankWolfeOptimizer
+from ._base import FrankWolfeOptimizer, average
 from ._dcfw import slide, sliding_settings
 from ._keywords import drop_keywords
-from ._step.formulas import average, metric
 from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
+
+
+def metric(squares: Tensor, eps: float) -> Tensor:
+    """Return √squares + eps. It is capped, since the square of a huge gradient is infinite."""
+    return (squares.sqrt() + eps).clamp(max=torch.finfo(squares.dtype).max * 1e-8)
 
 
 class AdamFW(FrankWolfeOptimizer):
@@ -52,8 +57,6 @@ class AdamFW(FrankWolfeOptimizer):
         m = average(state, "exp_avg", grad, group["betas"][0])
         v = average(state, "exp_avg_sq", grad**2, group["betas"][1])
         return slide(x, m, metric(v, group["eps"]), constraint, group, state)
-
-    _quickened = update
 
     def _quick_settings(self, group: Group) -> Settings:
         beta, decay = map(float, group["betas"])
@@ -97,8 +100,6 @@ class AdagradFW(FrankWolfeOptimizer):
         """Run the inner loop on the gradient and the sum of its squares."""
         state["sum"] = state.get("sum", 0) + grad**2
         return slide(x, grad, metric(state["sum"], group["eps"]), constraint, group, state)
-
-    _quickened = update
 
     def _quick_settings(self, group: Group) -> Settings:
         return sliding_settings(group, Averaging(None, 0.0, "sum", eps=group["eps"]))

@@ -9,13 +9,22 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints.precision import full_precision
-from . import _fast, _state_dict
+from ..constraints.numerics import full_precision
+from . import _state_dict
 from ._check import Checker
-from ._frozen import room_left
+from ._fast import kernel, paths
+from ._joint import room_left
 from ._keywords import named_options, warn_of_near_misses
 from ._step.settings import Settings, State, Task
-from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, parameter_name, plain
+from .options import FORMAT, REQUIRED, Group, check_group, check_option, constraint_of, names_of, plain
+
+
+def average(state: State, name: str, value: Tensor, beta: float) -> Tensor:
+    """Add `value` to the running average `state[name]`, and return that without its bias, as in Adam."""
+    if beta == 0 and name not in state:
+        return value
+    state[name] = beta * state.get(name, 0) + (1 - beta) * value
+    return state[name] / (1 - beta ** state["step"])
 
 
 class FrankWolfeOptimizer(torch.optim.Optimizer):
@@ -57,6 +66,10 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     _quickened: Any = None  # the `update` that `_quick_settings` describes
     _optional = frozenset(_state_dict.OPTIONAL)
     _needs_a_set = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._quickened = cls.update if "_quick_settings" in vars(cls) else cls._quickened
 
     def __init__(
         self,
@@ -132,7 +145,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
             check_group(group, index, self.defaults)
             warn_of_near_misses(group, self.defaults, self._checker.warned)
             if group["fused"] and constraint_of(group) is not None:
-                _fast.require_kernel(Task.of(group, self._settings(group)))
+                kernel.require_kernel(Task.of(group, self._settings(group)))
         except Exception:
             self.param_groups.pop()
             raise
@@ -143,7 +156,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
         if isinstance(group["lr"], Tensor):
             group["lr"] = group["lr"].clone()  # schedulers fill it in place, once for each group
         if "param_names" in group:
-            group["param_names"] = [parameter_name(group, index, i) for i in range(len(group["params"]))]
+            group["param_names"] = [*map(names_of(group, index).get, group["params"])]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with each set as a string, fit for `torch.load(weights_only=True)`."""
@@ -155,10 +168,8 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load state, options and sets, or raise `ValueError` and leave the optimizer as it was."""
         loader = _state_dict.Loader()
-        with (
-            self.register_load_state_dict_pre_hook(loader.decode),
-            self.register_load_state_dict_post_hook(loader.install, prepend=True),
-        ):
+        decoding = self.register_load_state_dict_pre_hook(loader.decode)
+        with decoding, self.register_load_state_dict_post_hook(loader.install, prepend=True):
             super().load_state_dict(state_dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -168,13 +179,12 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
 
     # Neither of these two is saved or copied.
     _checker = cached_property(lambda self: Checker())
-    _paths = cached_property(lambda self: _fast.Paths())
+    _paths = cached_property(lambda self: paths.Paths())
 
     def _settings(self, group: Group) -> Settings:
         """Read the group's options. Schedulers change them, so this happens at each step."""
-        settings = self._quick_settings(group)
         foreach = group.get("foreach", self.defaults.get("foreach"))
-        return _fast.with_path(settings, foreach, overridden=self._overrides_update)
+        return paths.with_path(self._quick_settings(group), foreach, overridden=self._overrides_update)
 
     @property
     def _overrides_update(self) -> bool:
@@ -187,10 +197,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     def _groups(self) -> list[Group]:
         """Return the groups as a step sees them."""
         groups = self._own_groups() if self._fw_rules is None else self._fw_rules.keeper.overridden(self)
-        return [
-            each | {"constraint": room_left(each, self.state)} if each.get("joint") else each
-            for each in groups
-        ]
+        return [g | {"constraint": room_left(g, self.state)} if g.get("joint") else g for g in groups]
 
     def _own_groups(self) -> list[Group]:
         return self.param_groups
@@ -202,7 +209,7 @@ class FrankWolfeOptimizer(torch.optim.Optimizer):
     def _prepare(self, new: set[int]) -> bool:
         """Get ready for the parameters of these ids, and tell whether that may have changed a set."""
         _state_dict.drop_strays(self)
-        return _fast.settle_default(self)
+        return paths.settle_default(self)
 
     def _begin(self, new: set[int]) -> None:
         """Act once the checks have passed, and before any weight moves."""

@@ -7,15 +7,15 @@ from typing import Any
 
 from torch import Tensor
 
+from ..constraints.adapter import as_stacked
 from ..constraints.stacked import mended
 from ._callers import warn
 from ._fast.feasibility import find_outside, replace_weights
-from ._ranks.agreement import agree, differs_elsewhere
-from ._ranks.layout import shards
-from ._step.capture import refusal, require_capturable
-from ._step.settings import State, Task, capturing
+from ._ranks.agreement import agree, warn_if_replicas_differ
+from ._ranks.layout import is_distributed, shards
+from ._step.settings import State, Task, capturing, refusal
 from ._step.state import refresh
-from .options import Group, check_group, constraint_of, describe, describe_joint
+from .options import Group, about, check_group, constraint_of, describe, joint_name, named, names_of
 
 _VERSION = attrgetter("_version")  # grows with every write in place
 #: The options that decide the state, the checks and the path. No scheduler changes them.
@@ -49,15 +49,18 @@ class Checker:
             raise refusal("the step", "the weights have to be checked, so first take one with lr > 0")
         if self.changed and optimizer._prepare(self.changed):
             tasks = self._survey(optimizer)
-        complaints, self._outside = self._compare_ranks(optimizer, tasks), []
+        if not self._compared and optimizer.process_group is None and any(t.settings.lr for t in tasks):
+            self._compared = True
+            warn_if_replicas_differ([task.group for task in tasks])
+        complaints, self._outside = dict[Any, str](), []
         for index, task in enumerate(tasks):
             if self.changed and (new := self.changed.intersection(map(id, task.params))):
                 if task.settings.joint:
                     new.update(map(id, task.params))
                 check_group(task.group, index, optimizer.defaults)
-                _refresh_states(task, new, index)
+                _refresh_states(task, new, names := names_of(task.group, index))
                 found, far = find_outside(task.select(new), optimizer.process_group)
-                complaints |= self._complain(far, task.group, index)
+                complaints |= self._complain(far, task.group, names)
                 self._outside.append(task.select(found))
         for cause, complaint in complaints.items():
             warn(complaint, self.warned, cause)
@@ -83,12 +86,14 @@ class Checker:
     def _survey(self, optimizer: Any) -> list[Task]:
         """Return each group's parameters that have a gradient, and note which have changed since we left."""
         groups = optimizer._groups()
-        settings = list(map(optimizer._settings, groups))
         if capturing():
-            require_capturable(groups, settings, optimizer)
+            for group, param, name in named(groups):
+                if param.grad is not None and (cause := _obstacle(group, param, optimizer)):
+                    raise refusal(describe(param, name), cause)
         tasks, skipped, changed = [], set[int](), set[int]()
-        for group, own in zip(groups, settings, strict=True):
-            tasks.append(task := Task.of(group, own, _with_gradients(group), optimizer.state))
+        for group in groups:
+            task = Task.of(group, optimizer._settings(group), _with_gradients(group), optimizer.state)
+            tasks.append(task)
             ids, now = list(map(id, task.params)), list(zip(_marks(task), _versions(task), strict=True))
             if len(ids) < len(group["params"]):
                 skipped |= set(map(id, group["params"])).difference(ids)
@@ -103,23 +108,13 @@ class Checker:
         self.skipped, self.changed = skipped, changed - skipped
         return tasks
 
-    def _compare_ranks(self, optimizer: Any, tasks: list[Task]) -> dict[Any, str]:
-        if self._compared or optimizer.process_group is not None or not any(t.settings.lr for t in tasks):
-            return {}
-        self._compared = True
-        complaint = (
-            "another rank has other sets for parameters of the same shapes. If they are replicas they will "
-            "drift apart: make sets that go by the weights, as with relative=, after wrapping the model"
-        )
-        return {"sets": complaint} if differs_elsewhere([task.group for task in tasks]) else {}
-
-    def _complain(self, far: set[int], group: Group, index: int) -> dict[Any, str]:
+    def _complain(self, far: set[int], group: Group, names: dict[Tensor, str]) -> dict[Any, str]:
         """Return a warning for each cause: a parameter's start, a write to it, or any change of a set."""
         complaints: dict[Any, str] = {}
-        constraint = constraint_of(group)
-        for place, param in enumerate(group["params"]):
-            if id(param) in far and not (complaints and group.get("joint")):
-                what = describe_joint(group, index) if group.get("joint") else describe(group, index, place)
+        constraint, joint = constraint_of(group), group.get("joint")
+        for param, name in names.items():
+            if id(param) in far and not (complaints and joint):
+                what = f"the vector of {joint_name(names.values())}" if joint else describe(param, name)
                 complaint = f"{what} lies outside {constraint!r}"
                 if group["infeasible"] == "raise":
                     raise ValueError(f"{complaint}; infeasible='repair' would move it inside")
@@ -169,12 +164,29 @@ def _commit(tasks: list[Task], states: dict[Tensor, State]) -> None:
                 live.update(state)
 
 
-def _refresh_states(task: Task, new: set[int], index: int) -> None:
-    group, limits = task.group, task.constraint and task.constraint.limits
+def _refresh_states(task: Task, new: set[int], names: dict[Tensor, str]) -> None:
+    limits = task.constraint and task.constraint.limits
     for at, param in enumerate(task.params):
-        try:
-            if id(param) in new:
+        if id(param) in new:
+            with about(describe(param, names[param]), "; after resizing it, delete optimizer.state[param]"):
                 task.states[at] = refresh(task.states[at], param, task.settings, limits)
-        except ValueError as error:
-            name = describe(group, index, list(map(id, group["params"])).index(id(param)))
-            raise ValueError(f"{name}: {error}; after resizing it, delete optimizer.state[param]") from None
+
+
+def _obstacle(group: Group, param: Tensor, optimizer: Any) -> str | None:
+    """Say what keeps a step out of a CUDA graph, whose replay repeats the launches with no Python."""
+    constraint, lr, settings = constraint_of(group), group.get("lr"), optimizer._settings(group)
+    if settings.method is None or settings.own_move:
+        return f"there is no kernel for the update of {type(optimizer).__name__}"
+    if settings.joint:
+        return "the kernels take no joint rule"
+    if constraint is not None and not as_stacked(constraint).limits:
+        return f"only a box with numeric bounds can be, got {constraint!r}"
+    if settings.correction:
+        return "with this optimizer, constrain counts steps on the CPU"
+    if not settings.capturable:
+        return "its step count and lr would freeze, so pass capturable=True"
+    if isinstance(lr, Tensor) and lr.device != param.device:
+        return f"its lr would freeze on {lr.device}, so put that on {param.device}"
+    if optimizer.process_group is not None or is_distributed(param):
+        return "ranks agree on each step through the CPU"
+    return None

@@ -7,11 +7,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..constraints.numerics import divide
-from ._base import FrankWolfeOptimizer
+from ..constraints.numerics import divide, lp_norm
+from ._base import FrankWolfeOptimizer, average
 from ._keywords import drop_keywords
 from ._step import idle
-from ._step.formulas import average, dot, norm
 from ._step.settings import Averaging, Settings, State
 from .choices import projects_in_metric, subproblem_for
 from .options import REQUIRED, Group, constraint_of
@@ -32,12 +31,12 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
     for k in range(group["max_inner_steps"]):
         r = m + H * (y - x) / lr
         s = lmo(r)
-        gap = dot(r, y - s)
+        gap = (r * (y - s)).sum()
         if k == 0:
             enough = threshold(gap, group["inner_tol"], state)
         if gap <= enough:
             break
-        y = y + (lr * gap / dot(s - y, H * (s - y))).clamp(max=1) * (s - y)
+        y = y + (lr * gap / (H * (s - y) ** 2).sum()).clamp(max=1) * (s - y)
         state["inner_steps"] += 1
     return idle.restore(y, x, m, constraint)
 
@@ -47,7 +46,7 @@ def projected_step(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: 
     if h is None or projects_in_metric(constraint):
         return constraint.project_from(x - lr * (m if h is None else m / h), x, h)
     # A second projection takes H in: it scales only the part of m that the set lets through.
-    rho = lr * norm(m / h) / norm(m)
+    rho = lr * lp_norm((m / h)[None], 2)[0] / lp_norm(m[None], 2)[0]
     z = x - rho * m
     normal = divide(z - constraint.project_from(z, x), rho) * (m != 0)
     return constraint.project_from(x - lr * (m + normal) / (h + normal.abs()) + rho * normal, x)
@@ -114,8 +113,6 @@ class DCFW(FrankWolfeOptimizer):
         """Spend one gradient on an inner Frank-Wolfe loop."""
         m = average(state, "momentum_buffer", grad, group["momentum"])
         return slide(x, m, None, constraint, group, state)
-
-    _quickened = update
 
     def _quick_settings(self, group: Group) -> Settings:
         return sliding_settings(group, Averaging.momentum(group["momentum"]))

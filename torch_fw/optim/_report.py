@@ -7,26 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import constraints as sets
 from ..constraints import Constraint
 from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
 from ._constrain import attached, readers_of
+from ._constrain.bindings import group_of
+from ._constrain.projector import settings_of
+from ._joint import joint_usage
 from ._ranks.layout import whole
-from ._step.settings import State
+from ._step.settings import State, Task, step_count
 from ._step.state import has_center
-from ._step.weights import joint_usage
-from .choices import choices
-from .options import Group, constraint_of, joint_name, parameter_name
+from ._step.whole import gather, gradient_of, parts_of
+from .choices import OF_SPECTRA, choices
+from .options import Group, constraint_of, joint_name, named, names_of
 
 #: Entries and singular values below this share of the largest count as zero. Frank-Wolfe steps shrink
 #: what they do not use, but never to exactly zero.
 NEGLIGIBLE = 0.01
-_OF_MATRICES = (
-    *(sets.SpectralBall, sets.NuclearBall, sets.SchattenBall, sets.SpectralKSupportBall),
-    *(sets.Spectrahedron, sets.PositiveSemidefinite, sets.Orthogonal, sets.LowRank),
-)
+_FORMATS = {"usage": ".1%", "zeros": ".1%", "sparsity": ".1%", "rank": "d", "gap": ".3g", "inner_steps": "d"}
+_FORMATS |= {"distance": ".2%", "step": ".2%"}
 
 
 @dataclass(frozen=True)
@@ -60,25 +60,14 @@ class Report(tuple[ParameterReport, ...]):
     """A tuple of `ParameterReport`s that prints as a table."""
 
     def __repr__(self) -> str:
-        formats = {
-            "usage": ".1%",
-            "zeros": ".1%",
-            "sparsity": ".1%",
-            "rank": "d",
-            "gap": ".3g",
-            "inner_steps": "d",
-        } | {
-            name: ".2%"
-            for name in ("distance", "step")
-            if any(getattr(row, name) is not None for row in self)
-        }
-        table = [["name", "shape", "role", "set", *(name.replace("sparsity", "small") for name in formats)]]
+        shown = {name for row in self for name in _FORMATS if getattr(row, name) is not None}
+        names = [name for name in _FORMATS if name in shown or name not in ("distance", "step")]
+        table = [["name", "shape", "role", "set", *(name.replace("sparsity", "small") for name in names)]]
         for row in self:
-            figures = [(getattr(row, name), form) for name, form in formats.items()]
+            figures = [(getattr(row, name), _FORMATS[name]) for name in names]
             cells = ["-" if value is None else format(value, form) for value, form in figures]
-            table.append(
-                [row.name, "×".join(map(str, row.shape)), row.role or "", repr(row.constraint), *cells]
-            )
+            shape = "×".join(map(str, row.shape))
+            table.append([row.name, shape, row.role or "", repr(row.constraint), *cells])
         if not any(row.role for row in self):
             table = [line[:2] + line[3:] for line in table]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -97,11 +86,11 @@ def report(optimizer: Any) -> Report:
         >>> row.usage, row.zeros
         (0.25, 0.5)
     """
-    rows = {param: row for inner in optimizers_in(optimizer, "report") for param, row in _rows(inner).items()}
-    return Report(rows.values())
+    found = (each for inner in _optimizers_in(optimizer, "report") for each in _rows(inner).items())
+    return Report(dict(found).values())
 
 
-def optimizers_in(optimizer: Any, caller: str) -> list[Any]:
+def _optimizers_in(optimizer: Any, caller: str) -> list[Any]:
     """Return those that keep sets, of a list, a wrapper or a single optimizer."""
     inners = [reader.optimizer for reader in readers_of(optimizer)]
     if not (known := [each for each in inners if isinstance(each, FrankWolfeOptimizer) or attached(each)]):
@@ -111,107 +100,126 @@ def optimizers_in(optimizer: Any, caller: str) -> list[Any]:
 
 
 def _rows(inner: Any) -> dict[Tensor, ParameterReport]:
-    ours, attachment = isinstance(inner, FrankWolfeOptimizer), attached(inner)
-    last = _last_moves(inner) if ours else {}
-    sources = [(inner._groups(), inner.state)] if ours else []
+    """A rule's row replaces that of the optimizer's own set."""
+    found: dict[Tensor, ParameterReport] = {}
+    ruled = attachment.groups(inner) if (attachment := attached(inner)) else []  # this restores lost centres
+    if isinstance(inner, FrankWolfeOptimizer):
+        _add_rows(found, groups := inner._groups(), inner.state)
+        for group, param, _ in (each for each in named(groups) if each[1] in found):
+            role, step = inner._role_and_step(param, group, inner.state.get(param, {}))
+            found[param] = replace(found[param], role=role, step=step)
+        for record in inner._paths.records:
+            gaps, moves = (record.gap / record.bias).tolist(), torch.stack(record.moves).sum(0).tolist()
+            for param, gap, count in zip(record.params, gaps, moves, strict=True):
+                if param in found:
+                    found[param] = replace(found[param], gap=gap, inner_steps=int(count))
     if attachment:
-        sources.append((attachment.groups(inner), attachment.keeper.state))
-    found: dict[Any, ParameterReport] = {}
-    for groups, states in sources:
-        for group_index, group in enumerate(groups):
-            for index, param in enumerate(group["params"]):
-                name, step = parameter_name(group, group_index, index), last.get(param, (None, None))
-                own = group | {"constraint": None} if group.get("joint") else group
-                found[param] = _row(name, param, own, states.get(param, {}), *step)
-                if ours and states is inner.state:
-                    role, length = inner._role_and_step(param, group, states.get(param, {}))
-                    found[param] = replace(found[param], role=role, step=length)
-            if group.get("joint") and group["constraint"] is not None:
-                rows = {param: found.pop(param) for param in group["params"]}
-                found[group["params"][0]] = _joint_row(rows, group, states)
-    for each in attachment.keeper.bindings if attachment else []:
-        if each.place is None and each.constraint and not each.param.requires_grad and not each.peers:
-            group = {"constraint": each.constraint, **each.options}
-            found[each.param] = _row(each.name, each.param, group, {}, None, None)
-    spared = attachment.spared if attachment else {}
-    for param, name in spared.items():
-        free = _row(name, param, {"constraint": None, "centered": False}, {}, None, None)
-        found.setdefault(param, replace(free, role="spared gain"))
+        _add_rows(found, ruled, attachment.keeper.state)
+        waiting = (each for each in attachment.keeper.bindings if each.place is None and not each.peers)
+        _add_rows(found, [group_of([b]) for b in waiting if b.constraint and not b.param.requires_grad], {})
+        for param, name in attachment.spared.items():
+            free = _row({param: name}, {"constraint": None, "centered": False}, {})
+            found.setdefault(param, replace(free, role="spared gain"))
     return found
 
 
-def _last_moves(optimizer: FrankWolfeOptimizer) -> dict[Tensor, tuple[float, int]]:
-    """Return each parameter's first gap and inner steps."""
-    last: dict[Tensor, tuple[float, int]] = {}
-    for record in optimizer._paths.records:
-        gaps, moves = (record.gap / record.bias).tolist(), torch.stack(record.moves).sum(0).long().tolist()
-        for param, gap, count in zip(record.params, gaps, moves, strict=True):
-            first, before = last.get(param, (gap, 0))  # a long loop goes on in a further record
-            last[param] = first, before + count
-    return last
+def _add_rows(found: dict[Tensor, ParameterReport], groups: list[Group], states: dict[Tensor, State]) -> None:
+    for index, group in enumerate(groups):
+        names = names_of(group, index)
+        if names and group.get("joint") and group["constraint"] is not None:
+            for param in names:
+                found.pop(param, None)
+            live = {param: name for param, name in names.items() if param.requires_grad} or names
+            found[next(iter(live))] = _row(live, group, states)
+        else:
+            found.update({param: _row({param: name}, group, states) for param, name in names.items()})
 
 
-def _row(
-    name: str, param: Tensor, group: Group, state: State, gap: float | None, steps: int | None
-) -> ParameterReport:
-    x, constraint = less_center(param, group, state), constraint_of(group)
-    usage = constraint.usage(x) if constraint is not None and constraint.supports("usage") else None
-    rank = None
-    if isinstance(constraint, _OF_MATRICES) and x.isfinite().all():
-        rank = _count_large(torch.linalg.svdvals(x.flatten(1).cpu() if x.is_mps else x.flatten(1)))
-    sparsity, zeros = (1 - count / max(1, x.numel()) for count in (_count_large(x), int(x.count_nonzero())))
-    distance = None
-    if constraint and _approaches(group):
-        distance = _distance(x, constraint, x.dtype if group["centered"] else param.dtype)
-    figures = usage, sparsity, rank, gap, steps, zeros
-    return ParameterReport(name, tuple(x.shape), constraint, *figures, distance=distance)
-
-
-def _joint_row(
-    rows: dict[Tensor, ParameterReport], group: Group, states: dict[Tensor, State]
-) -> ParameterReport:
-    """Merge the rows that the tensors would have with no set. Frozen ones do not count."""
-    params = [param for param in rows if param.requires_grad] or list(rows)
+def _row(names: dict[Tensor, str], group: Group, states: dict[Tensor, State]) -> ParameterReport:
+    """Describe one tensor, or those of a joint rule, which are gathered one at a time where that will do."""
     constraint: Any = constraint_of(group)
-    size, xs = (
-        sum(map(Tensor.numel, params)),
-        partial(map, lambda p: less_center(p, group, states.get(p, {})), params),
-    )
-    usage, distance = joint_usage(constraint, xs()) if constraint.supports("usage") else None, None
-    if _approaches(group):
-        vector, shapes = torch.cat([x.flatten() for x in xs()]), [param.shape for param in params]
-        distance = _distance(vector, as_stacked(constraint).over(shapes), params[0].dtype)
-    small, zeros = (
-        sum(getattr(rows[param], name) * param.numel() for param in params) / max(1, size)
-        for name in ("sparsity", "zeros")
-    )
-    name, first = joint_name([rows[param].name for param in params]), rows[params[0]]
-    return ParameterReport(
-        name, (size,), constraint, usage, small, None, first.gap, first.inner_steps, zeros, None, distance
-    )
+    first, size, joint = next(iter(names)), sum(map(Tensor.numel, names)), constraint and group.get("joint")
+    parts = partial(map, lambda param: _less_center(param, group, states.get(param, {})), names)
+    xs = parts if joint else list(parts()).copy
+    large, used = map(sum, zip(*((_count_large(x), int(x.count_nonzero())) for x in xs()), strict=True))
+    usage = rank = distance = None
+    if constraint and constraint.supports("usage"):
+        usage = joint_usage(constraint, xs()) if joint else constraint.usage(*xs())
+    if isinstance(constraint, OF_SPECTRA) and (x := next(iter(xs())).flatten(1)).isfinite().all():
+        rank = _count_large(torch.linalg.svdvals(x.cpu() if x.is_mps else x))
+    shape = (size,) if joint else tuple(first.shape)
+    if constraint and (getattr(group.get("deadline"), "within", 0) or choices(constraint).pull):
+        x = torch.cat([each.flatten() for each in xs()]).view(shape)
+        seen = as_stacked(constraint).over([param.shape for param in names]) if joint else constraint
+        distance = _distance(x, seen, x.dtype if group["centered"] else first.dtype)
+    small, zeros = 1 - large / max(1, size), 1 - used / max(1, size)
+    name = joint_name(names.values())
+    return ParameterReport(name, shape, constraint, usage, small, rank, None, None, zeros, distance=distance)
 
 
-def less_center(param: Tensor, group: Group, state: State) -> Tensor:
+def _less_center(param: Tensor, group: Group, state: State) -> Tensor:
     x = whole(param).to(working_dtype(param.dtype))
     return x - (whole(state["center"]).to(x) if has_center(state) else x) if group["centered"] else x
-
-
-def _approaches(group: Group) -> bool:
-    return bool(getattr(group.get("deadline"), "within", 0) or choices(constraint_of(group)).pull)
 
 
 def _distance(x: Tensor, constraint: Constraint, dtype: torch.dtype) -> float:
     if constraint.supports("contains") and constraint.contains(x.to(dtype)):
         return 0.0
-    if constraint.supports("project"):  # a structure's own steps aim at this member, which costs far less
-        stacked = as_stacked(constraint)
-        nearest = (
-            stacked.retract_stack(x.contiguous()[None])[0] if choices(stacked).pull else constraint.project(x)
-        )
+    if choices(constraint).pull:  # its own steps aim at this member, which costs far less than the nearest
+        nearest = as_stacked(constraint).retract_stack(x[None])[0]
     else:
-        nearest = constraint.repair(x)
+        nearest = constraint.project(x) if constraint.supports("project") else constraint.repair(x)
     return float((x - nearest).norm() / x.norm())
 
 
 def _count_large(x: Tensor) -> int:
     return int((x.abs() > NEGLIGIBLE * x.abs().max()).sum()) if x.numel() else 0
+
+
+@torch.no_grad()
+def gap(optimizer: Any) -> Tensor:
+    """Return Σ ⟨m, x − lmo(m)⟩ over the parameters whose sets have an oracle. It is 0 at a stationary point.
+
+    m is the average gradient that our optimizers keep, or `.grad` where they keep none. Each
+    parameter costs one oracle call. With sharded parameters, call it on every rank.
+
+    Raises:
+        ValueError: No such parameter has an average or a gradient.
+
+    Examples:
+        >>> weight = torch.nn.Parameter(torch.tensor([0.5, 0.0]))
+        >>> weight.grad = torch.tensor([2.0, -1.0])
+        >>> fw.gap(fw.DCFW([weight], constraint=fw.LinfBall(1)))
+        tensor(4.)
+    """
+    tasks = [task for inner in _optimizers_in(optimizer, "gap") for task in _tasks(inner)]
+    if not (gaps := [each for task in tasks for each in map(_gap, parts_of(task)) if each is not None]):
+        raise ValueError("gap needs a set with an oracle, and its gradient: call it before zero_grad()")
+    return torch.stack([each.to(gaps[0].device) for each in gaps]).sum()
+
+
+def _tasks(optimizer: Any) -> list[Task]:
+    """Return those whose set has an oracle. A rule's set replaces the optimizer's own."""
+    tasks = []
+    if attachment := attached(optimizer):
+        groups, states = attachment.groups(optimizer), attachment.keeper.state
+        tasks = [Task.of(each, settings_of(each), states=states) for each in groups]
+    ruled = {id(param) for task in tasks for param in task.params}
+    if isinstance(optimizer, FrankWolfeOptimizer):
+        for group in optimizer._groups():
+            own = [param for param in group["params"] if id(param) not in ruled]
+            tasks.append(Task.of(group, optimizer._quick_settings(group), own, optimizer.state))
+    return [task for task in tasks if task.constraint is not None and task.constraint.supports("lmo")]
+
+
+def _gap(task: Task) -> Tensor | None:
+    name, beta = task.settings.averaging.average or "", task.settings.averaging.beta
+    if all(name in state and step_count(state) for state in task.states):
+        m = gather(task, [state[name] / (1 - beta ** step_count(state)) for state in task.states])
+    elif any(param.grad is not None for param in task.params):
+        m = gradient_of(task)
+    else:
+        return None
+    pairs = zip(task.params, task.states, strict=True)
+    x = [_less_center(param, task.group, state).flatten() for param, state in pairs]
+    return (m * (torch.cat(x).view_as(m) - task.constraint.lmo(m))).sum()  # type: ignore[union-attr]

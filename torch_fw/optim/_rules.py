@@ -1,33 +1,34 @@
 """Assigns sets to a model's parameters by name or by predicate."""
 
-from __future__ import annotations
-
 import bisect
 import copy
 import difflib
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
+from ..constraints.arguments import checked, optional, positive
 from ..layers import Weight, first_uses, is_layer, read_weights, spellings
 from ._callers import warn
+from ._joint import joint_usage
 from ._ranks.layout import whole
-from ._step.weights import joint_usage
-from .options import REQUIRED, Group, check_joint, joint_name
+from .options import Group, about, check_joint, describe, joint_name
 
 #: Class tokens and layer scales start below this root mean square, and have to grow far beyond it.
 _TINY = 5e-4
 
 Match = str | type[torch.nn.Module] | Callable[[str, Tensor], bool]
+Named = list[tuple[str, Tensor]]
 
 
 class Rule:
@@ -63,21 +64,14 @@ class Rule:
         if other_class or not (isinstance(match, str) or callable(match)):
             raise ValueError(f"a rule matches by a pattern, a layer's class or a predicate, got {match!r}")
         self.match, self.diameter, self.relative, self.options = match, diameter, relative, options
-        try:
+        with about(f"rule {match!r}"):
             self.constraint = None if constraint is None else parse_constraint(constraint)
-        except ValueError as error:
-            raise ValueError(f"rule {match!r}: {error}") from None
-        if diameter is not None and relative is not None:
-            raise ValueError(f"rule {match!r}: give one of diameter={diameter} and relative={relative}")
-        for name, value, member in (("diameter", diameter, "diameter"), ("relative", relative, "usage")):
-            if value is None:
-                continue
-            if not isinstance(value, (int, float)) or not 0 < value < math.inf:
-                raise ValueError(f"rule {match!r}: {name} must be a positive finite number, got {value!r}")
-            if self.constraint is None or not self.constraint.supports(member):
-                raise ValueError(
-                    f"rule {match!r}: {name} needs a set with {member}(), got {self.constraint!r}"
-                )
+            if diameter is not None and relative is not None:
+                raise ValueError(f"give one of diameter={diameter} and relative={relative}")
+            name, member = ("relative", "usage") if diameter is None else ("diameter", "diameter")
+            checked(optional(positive), getattr(self, name), name)
+            if self.scales and not (self.constraint and self.constraint.supports(member)):
+                raise ValueError(f"{name} needs a set with {member}(), got {self.constraint!r}")
 
     def matches(self, name: str, param: Tensor) -> bool:
         if not isinstance(self.match, str):
@@ -97,56 +91,40 @@ class Rule:
         with self.about(members):
             if hasattr(params[0], "ds_id") and self.scales:
                 raise ValueError("DeepSpeed has emptied it, so no set can be scaled to it; use FSDP2")
+            shape = [sum(map(Tensor.numel, params))] if self.joint else params[0].shape
             if self.joint:
                 check_joint(self.constraint, params)
-            else:
-                self.constraint.check_shape(params[0].shape)
-            if self.diameter is not None:
-                shape = [sum(map(Tensor.numel, params))] if self.joint else params[0].shape
-                return self.diameter / (self.constraint.diameter(shape) or math.inf)
+            self.constraint.check_shape(shape)
             if self.relative is None:
-                return 0.0
+                return self.diameter / (self.constraint.diameter(shape) or math.inf) if self.diameter else 0.0
             if params[0].is_meta:
                 raise ValueError("relative= goes by its values, and on the meta device it has none")
             weights = (whole(param.detach()).cpu().double() for param in params)
-            if self.joint:
-                x, factor = None, self.relative * joint_usage(self.constraint, weights)
-            else:
-                factor = self.relative * self.constraint.usage(x := next(weights))
-            if not factor and self.constraint.supports("contains"):
-                shape = [sum(map(Tensor.numel, params))] if x is None else x.shape
-                if not self.constraint.contains(torch.zeros(shape)):
-                    raise ValueError("it is zero, so relative= has no size to go by: give it an earlier rule")
-        if factor and x is not None and (size := float(x.square().mean().sqrt())) < _TINY:
-            warn(
-                f"parameter {members[0][0]} starts with entries of about {size:.1g}, so relative="
-                f"{self.relative} leaves it almost no room: give it an earlier rule of its own"
-            )
-        return factor
+            x = None if self.joint else next(weights)
+            usage = joint_usage(self.constraint, weights) if x is None else self.constraint.usage(x)
+            tests = not usage and self.constraint.supports("contains")
+            if tests and not self.constraint.contains(torch.zeros(shape)):
+                raise ValueError("it is zero, so relative= has no size to go by: give it an earlier rule")
+        if usage and x is not None and (size := float(x.square().mean().sqrt())) < _TINY:
+            cause = f"parameter {members[0][0]} starts with entries of about {size:.1g}"
+            warn(f"{cause}, so relative={self.relative} leaves it almost no room: give it an earlier rule")
+        return self.relative * usage
 
     def constraint_for(self, members: Named, factor: float | None = None) -> Constraint | None:
-        factor = self.factor_for(members) if factor is None else factor
+        constraint, factor = self.constraint, self.factor_for(members) if factor is None else factor
         with self.about(members):
-            return (
-                as_stacked(self.constraint).scaled(factor) if self.constraint and factor else self.constraint
-            )
+            return as_stacked(constraint).scaled(factor) if constraint and factor else constraint
 
-    @contextmanager
-    def about(self, members: Named) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            names, params = zip(*members, strict=True)
-            if self.joint:
-                raise ValueError(f"the vector of {joint_name(names)}: {error}") from None
-            raise ValueError(f"parameter {names[0]} of shape {tuple(params[0].shape)}: {error}") from None
+    def about(self, members: Named) -> Any:
+        names, params = zip(*members, strict=True)
+        return about(f"the vector of {joint_name(names)}" if self.joint else describe(params[0], names[0]))
 
-    def with_set(self, constraint: Constraint, **options: Any) -> Rule:
+    def with_set(self, constraint: Constraint, **options: Any) -> "Rule":
         other = copy.copy(self)
         other.constraint, other.options = constraint, self.options | options
         return other
 
-    def as_stored(self, weight: Weight | None) -> Rule:
+    def as_stored(self, weight: Weight | None) -> "Rule":
         """Turn the set the way that the layer stores its inputs, its outputs and its experts."""
         if self.constraint is None or weight is None or weight.kind in ("table", "other"):
             return self
@@ -165,7 +143,6 @@ class Rule:
 
 
 Rules = Iterable[Rule | tuple[Match, Any]] | Mapping[Any, Any] | Rule | Constraint | str
-Named = list[tuple[str, Tensor]]
 
 
 def listed(rules: Rules) -> list[Rule]:
@@ -215,15 +192,10 @@ def match_rules(
 def _matrices(model: torch.nn.Module, kind: type) -> list[Weight]:
     """Return the weight matrices of the layers of that class, and of the layers within them."""
     layers = {inner for layer in model.modules() if isinstance(layer, kind) for inner in layer.modules()}
-    return [
-        each
-        for each in read_weights(model)
-        if (each.layer in layers or (kind is torch.nn.Linear and each.kind in ("linear", "experts")))
-        and (
-            each.kind != "vector"
-            or (is_lazy(each.param) and is_layer(each.layer) and each.attribute == "weight")
-        )
-    ]
+    linear = ("linear", "experts") if kind is torch.nn.Linear else ()
+    weights = (each for each in read_weights(model) if each.layer in layers or each.kind in linear)
+    lazy = {layer.weight for layer in layers if is_layer(layer) and isinstance(layer, LazyModuleMixin)}
+    return [each for each in weights if each.kind != "vector" or each.param in lazy]
 
 
 def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tensor, str]) -> None:
@@ -231,13 +203,11 @@ def _refuse_computed(model: torch.nn.Module, rules: list[Rule], left: dict[Tenso
     computed = [each for each in read_weights(model) if each.computed and each.param in left]
     for rule in (rule for rule in rules if rule.constraint and computed):
         named = {each.name for each in _matrices(model, rule.match)} if isinstance(rule.match, type) else ()
-        for weight in computed:
-            if weight.name in named or (
-                isinstance(rule.match, str) and rule.matches(weight.name, weight.param)
-            ):
-                stored = left[weight.param]
+        for each in computed:
+            if each.name in named or (isinstance(rule.match, str) and rule.matches(each.name, each.param)):
+                stored = left[each.param]
                 raise ValueError(
-                    f"rule {rule.match!r} cannot hold for {weight.name}, which is computed from {stored}: "
+                    f"rule {rule.match!r} cannot hold for {each.name}, which is computed from {stored}: "
                     f"remove its parametrisation, or give {stored!r} a rule, with None to leave it free"
                 )
 
@@ -259,22 +229,16 @@ def parameter_groups(model: Any, rules: Rules) -> list[Group]:
     groups: list[Group] = []
     for rule, taken in matched:
         if rule.joint:
-            groups.append({**_named(taken), **rule.options, "constraint": rule.constraint_for(taken)})
+            groups.append(_group(taken, rule, rule.constraint_for(taken)))
             continue
-        alike: dict[Any, tuple[Any, Named]] = {}
+        alike, turns = dict[Any, tuple[Any, Named]](), rule.constraint and rule.constraint.convex
         for name, param in taken:
-            turned = (
-                rule.as_stored(weights.get(param)) if rule.constraint and rule.constraint.convex else rule
-            )
-            constraint = turned.constraint_for([(name, param)])
+            constraint = rule.as_stored(weights.get(param) if turns else None).constraint_for([(name, param)])
             # Scaled sets get a group each, so that the groups do not depend on the weights' values.
-            alike.setdefault(name if rule.scales else repr(constraint), (constraint, []))[1].append(
-                (name, param)
-            )
-        groups += [
-            {**_named(members), **rule.options, "constraint": each} for each, members in alike.values()
-        ]
-    return [*groups, _named(left)] if left else groups
+            key = name if rule.scales else repr(constraint)
+            alike.setdefault(key, (constraint, []))[1].append((name, param))
+        groups += [_group(members, rule, constraint) for constraint, members in alike.values()]
+    return [*groups, _group(left)] if left else groups
 
 
 def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[Group]:
@@ -284,24 +248,24 @@ def frozen_groups(model: torch.nn.Module, rules: Rules) -> Iterator[Group]:
     """
     matched, left = match_rules(model, rules, frozen=True)
     for rule, member in ((rule, member) for rule, taken in matched for member in taken if _is_frozen(member)):
-        try:
-            constraint: Any = rule.constraint_for([member])
-        except ValueError:
-            constraint = REQUIRED
-        if constraint is REQUIRED or rule.joint:
-            left.append(member)
+        group = None
+        with suppress(ValueError):
+            group = None if rule.joint else _group([member], rule, rule.constraint_for([member]))
+        if group:
+            yield group
         else:
-            yield {**_named([member]), **rule.options, "constraint": constraint}
+            left.append(member)
     if frozen := list(filter(_is_frozen, left)):
-        yield _named(frozen)
+        yield _group(frozen)
 
 
 def _is_frozen(member: tuple[str, Tensor]) -> bool:
     return member[1].is_floating_point() and not member[1].requires_grad
 
 
-def _named(members: Named) -> Group:
-    return {"params": [param for _, param in members], "param_names": [name for name, _ in members]}
+def _group(members: Named, rule: Rule | None = None, constraint: Constraint | None = None) -> Group:
+    group = {"params": [param for _, param in members], "param_names": [name for name, _ in members]}
+    return group | rule.options | {"constraint": constraint} if rule else group
 
 
 def _as_rule(rule: Any) -> Rule:

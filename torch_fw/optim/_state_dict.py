@@ -16,7 +16,7 @@ from ._callers import called_by, warn
 from ._step import whole
 from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
-from .options import FORMAT, Group, check_group, constraint_of, describe, plain
+from .options import FORMAT, Group, about, check_group, constraint_of, describe, names_of, plain
 
 #: Stands for a set that has no string form. Loading keeps the optimizer's own.
 LIVE = "<live>"
@@ -107,16 +107,15 @@ class Loader:
         for index, live in enumerate(optimizer.param_groups):
             group = _decode_group(saved["param_groups"][index], index, optimizer)
             settings = optimizer._quick_settings(live)
-            for place, (key, param) in enumerate(zip(group["params"], live["params"], strict=True)):
-                name, state = describe(live, index, place), states.get(key, {})
+            names = names_of(live, index)
+            for key, param in zip(group["params"], live["params"], strict=True):
+                name, state = describe(param, names[param]), states.get(key, {})
                 if group["centered"]:
                     _check_center(name, key, param, state, optimizer.state.get(param, {}))
                 stepped = "step" in state and step_count(state)
                 if stepped and (squares := settings.averaging.squares) and squares not in state:
-                    kind = type(optimizer).__name__
-                    raise ValueError(
-                        f"the state dict is not from {kind}: {name} lacks {squares!r}, got {list(state)}"
-                    )
+                    cause = f"{name} lacks {squares!r}, got {list(state)}"
+                    raise ValueError(f"the state dict is not from {type(optimizer).__name__}: {cause}")
                 if not stepped and optimizer._overrides_update:
                     state = {entry: state[entry] for entry in state if not whole.is_placeholder(state[entry])}
                 if others.pop(key, None) is not None:
@@ -149,10 +148,8 @@ def _decode_group(group: Group, index: int, optimizer: Any) -> Group:
 
 def _decode_state(name: str, state: State, param: Tensor, scalars: tuple[str, ...]) -> State:
     """Return a parameter's state, sharing no memory with the source."""
-    try:
+    with about(name):
         own = conform(state, param, scalars, copy=True)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
     return {key: copy.deepcopy(value) if value is state[key] else value for key, value in own.items()}
 
 
@@ -161,9 +158,7 @@ def _check_center(name: str, key: Any, param: Tensor, saved: State, live: State)
         return
     # Keys that are names come from a distributed checkpoint, which drops what it finds no entry for.
     if step_count(saved) if "step" in saved else isinstance(key, str) and param.requires_grad:
-        raise ValueError(
-            f"{name} is centered, but the state dict lacks its center: build the optimizer with "
-            "centered=True before loading a distributed checkpoint into it"
-        )
+        advice = "build the optimizer with centered=True before loading a distributed checkpoint into it"
+        raise ValueError(f"{name} is centered, but the state dict lacks its center: {advice}")
     if has_center(live):
         warn(f"the state dict has no center for {name}, so its set moves to the weights at the next step")

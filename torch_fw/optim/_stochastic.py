@@ -6,10 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ._base import FrankWolfeOptimizer
+from ._base import FrankWolfeOptimizer, average
 from ._keywords import drop_keywords
 from ._step import idle
-from ._step.formulas import average
 from ._step.settings import Averaging, Settings, State
 from .options import REQUIRED, Group
 
@@ -68,8 +67,6 @@ class StochasticFW(FrankWolfeOptimizer):
         else:
             eta = lr
         return idle.restore(x + min(1, eta) * (s - x), x, m, constraint)
-
-    _quickened = update
 
     def _quick_settings(self, group: Group) -> Settings:
         averaging = Averaging.momentum(group["momentum"], group.get("nesterov", False))

@@ -21,21 +21,15 @@ class Choices(NamedTuple):
     pull: float = 0.0
 
 
+_BY_ONE_NORM = (sets.L1Ball, sets.L2Ball, sets.LpBall, sets.Simplex, sets.KSparsePolytope)
+OF_SPECTRA = (
+    *(sets.SpectralBall, sets.NuclearBall, sets.SchattenBall, sets.SpectralKSupportBall),
+    *(sets.Spectrahedron, sets.PositiveSemidefinite, sets.Orthogonal, sets.LowRank),
+)
 _TABLE: dict[type, Choices] = {
     sets.LinfBall: Choices(loops=True),  # as in the published experiments
-    sets.L1Ball: Choices(tested=True),
-    sets.Simplex: Choices(tested=True),
-    sets.KSparsePolytope: Choices(tested=True),
-    sets.L2Ball: Choices(tested=True),
-    sets.LpBall: Choices(tested=True),
-    sets.SpectralBall: Choices(costly=True),
-    sets.NuclearBall: Choices(costly=True),
-    sets.SchattenBall: Choices(costly=True),
-    sets.SpectralKSupportBall: Choices(costly=True),
-    sets.Spectrahedron: Choices(costly=True),
-    sets.PositiveSemidefinite: Choices(costly=True),
-    sets.Orthogonal: Choices(costly=True),
-    sets.Birkhoff: Choices(costly=True),
+    **dict.fromkeys(_BY_ONE_NORM, Choices(tested=True)),
+    **dict.fromkeys((*OF_SPECTRA, sets.Birkhoff), Choices(costly=True)),
     sets.LowRank: Choices(costly=True, pull=1.2),
     sets.Sparse: Choices(pull=0.3),
     sets.SparseIntegers: Choices(pull=0.3),
@@ -55,7 +49,7 @@ def choices(constraint: Any) -> Choices:
     if listed := _listed(constraint.__class__):
         return listed
     if not isinstance(constraint, StackedSet):  # a user's, which may round as a grid does
-        is_structure = not constraint.convex and constraint.supports("project")
+        is_structure = constraint and not constraint.convex and constraint.supports("project")
         return _TABLE[sets.Quantized] if is_structure else Choices()
     if not (parts := getattr(constraint, "sets", ())):
         return Choices()

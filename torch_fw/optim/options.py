@@ -2,17 +2,20 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from enum import Enum
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import Parameter, is_lazy
 
 from ..constraints import Constraint, parse_constraint
 from ..constraints.adapter import as_stacked
+from ..constraints.arguments import Check, checked, is_a, number, optional, positive, such_that
 from ._callers import called_by
 from .choices import subproblem_for
 
@@ -24,52 +27,42 @@ FORMAT = 2
 #: The default of `constraint`. It is text, so that tools which write a signature to a config can.
 REQUIRED = "required"
 
+USE_FSDP2 = "use torch.distributed.fsdp.fully_shard (FSDP2)"
 NOT_WITH_ZERO = "ZeRO gives each rank only some tensors of a joint rule; use DDP alone, or FSDP2"
 
 
-def _number(value: Any, below: float) -> bool:
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < below
+def _one_of(*choices: object) -> Check:
+    return such_that(choices.__contains__, " or ".join(map(repr, choices)))
 
 
-def _one_of(*choices: object) -> tuple[Callable[[Any], bool], str]:
-    return choices.__contains__, " or ".join(map(repr, choices))
-
-
-_FLAGS = ("nesterov", "maximize", "capturable", "centered", "joint")
-_FINITE = (lambda value: _number(value, math.inf), "a finite number that is not negative")
-_POSITIVE = (lambda value: value is None or (_number(value, math.inf) and value > 0), "positive, or None")
-_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "lr": _FINITE,
-    "eps": _FINITE,
-    "weight_decay": _FINITE,
-    "radius": _POSITIVE,
-    "pace": _POSITIVE,
-    "momentum": (lambda value: _number(value, 1), "in [0, 1)"),
-    "betas": (
-        lambda pair: hasattr(pair, "__len__") and len(pair) == 2 and all(_number(beta, 1) for beta in pair),
-        "two numbers in [0, 1)",
-    ),
-    "max_inner_steps": (
-        lambda value: isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1,
-        "a positive integer",
-    ),
-    "inner_tol": (lambda value: value == "adaptive" or _number(value, 1), "in [0, 1) or 'adaptive'"),
+_FINITE = number(lambda value: 0 <= value < math.inf, "a finite number that is not negative")
+_SHARE = number(lambda value: 0 <= value < 1, "in [0, 1)")
+_TOLERANCE = number(lambda value: 0 <= value < 1, "in [0, 1) or 'adaptive'")
+_PAIR = such_that(lambda pair: hasattr(pair, "__len__") and len(pair) == 2, "two numbers in [0, 1)")
+_CHECKS: dict[str, Check] = {
+    **dict.fromkeys(("lr", "eps", "weight_decay"), _FINITE),
+    **dict.fromkeys(("radius", "pace"), optional(positive)),
+    **dict.fromkeys(("nesterov", "maximize", "capturable", "centered", "joint"), _one_of(False, True)),
+    **dict.fromkeys(("foreach", "fused"), _one_of(False, True, None)),
+    "momentum": _SHARE,
+    "betas": lambda pair: list(map(_SHARE, _PAIR(pair))),
+    "max_inner_steps": such_that(lambda value: is_a(Integral, value) and value >= 1, "a positive integer"),
+    "inner_tol": lambda value: value == "adaptive" or _TOLERANCE(value),
     "rescale": _one_of("gradient", "diameter", None),
     "subproblem": _one_of("auto", "frank_wolfe", "projection"),
     "infeasible": _one_of("repair", "raise"),
-    **dict.fromkeys(_FLAGS, _one_of(False, True)),
-    **dict.fromkeys(("foreach", "fused"), _one_of(False, True, None)),
-    "process_group": (
-        lambda value: value is None or isinstance(value, torch.distributed.ProcessGroup),
-        "a ProcessGroup of this rank or None",
-    ),
-    "format": (
-        lambda value: value in (1, FORMAT),
-        f"1 or {FORMAT}, which are those that this torch_fw reads",
-    ),
+    "process_group": optional(such_that(lambda x: isinstance(x, dist.ProcessGroup), "a ProcessGroup")),
+    "format": such_that((1, FORMAT).__contains__, f"1 or {FORMAT}, which are those that this torch_fw reads"),
 }
+
+
+@contextmanager
+def about(subject: str, advice: str = "") -> Iterator[None]:
+    """Name the subject in any `ValueError`."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}{advice}") from None
 
 
 def plain(value: Any) -> Any:
@@ -86,8 +79,8 @@ def plain(value: Any) -> Any:
 
 
 def check_option(name: str, value: object, shown_as: str = "") -> None:
-    if name in _RULES and not _RULES[name][0](value):
-        raise ValueError(f"{shown_as or name} must be {_RULES[name][1]}, got {value!r}")
+    if name in _CHECKS:
+        checked(_CHECKS[name], value, shown_as or name)
 
 
 def constraint_of(group: Group) -> Constraint | None:
@@ -95,24 +88,23 @@ def constraint_of(group: Group) -> Constraint | None:
     return None if group["constraint"] is None else parse_constraint(group["constraint"])
 
 
-def parameter_name(group: Group, group_index: int, index: int) -> str:
+def names_of(group: Group, index: int) -> dict[Tensor, str]:
     names = group.get("param_names") or ()  # ZeRO may leave a group the names of another rank's part
-    return names[index] if index < len(names) else f"param_groups[{group_index}][{index}]"
+    places = enumerate(group["params"])
+    return {param: names[at] if at < len(names) else f"param_groups[{index}][{at}]" for at, param in places}
 
 
-def describe(group: Group, group_index: int, index: int) -> str:
-    param = group["params"][index]
-    shape = "" if is_lazy(param) else f" of shape {tuple(param.shape)}"
-    return f"parameter {parameter_name(group, group_index, index)}{shape}"
+def named(groups: list[Group]) -> list[tuple[Group, Tensor, str]]:
+    return [(group, *each) for index, group in enumerate(groups) for each in names_of(group, index).items()]
 
 
-def joint_name(names: Sequence[str]) -> str:
-    return ", ".join(names) if len(names) <= 4 else f"{names[0]} and {len(names) - 1} more"
+def describe(param: Tensor, name: str) -> str:
+    return f"parameter {name}" + ("" if is_lazy(param) else f" of shape {tuple(param.shape)}")
 
 
-def describe_joint(group: Group, group_index: int) -> str:
-    names = [parameter_name(group, group_index, index) for index in range(len(group["params"]))]
-    return f"the vector of {joint_name(names)}"
+def joint_name(names: Iterable[str]) -> str:
+    first, *others = names
+    return ", ".join([first, *others]) if len(others) < 4 else f"{first} and {len(others)} more"
 
 
 def check_joint(constraint: Constraint, params: Sequence[Tensor]) -> None:
@@ -121,40 +113,32 @@ def check_joint(constraint: Constraint, params: Sequence[Tensor]) -> None:
         raise ValueError("joint=True needs their shapes: run the model once first")
     if len({(param.device, param.dtype == torch.float64) for param in params}) > 1:
         raise ValueError("joint=True needs them on one device, and all or none of them in float64")
-    try:
+    with about("joint=True needs a set of such vectors"):
         constraint.check_shape([sum(param.numel() for param in params)])
         if as_stacked(constraint).reads_shape:
             raise ValueError(f"{constraint!r} goes by each tensor's shape")
-    except ValueError as error:
-        raise ValueError(f"joint=True needs a set of such vectors, but {error}") from None
 
 
-def check_group(group: Group, group_index: int, defaults: Group) -> None:
+def check_group(group: Group, index: int, defaults: Group) -> None:
     """Raise `ValueError` for anything that would go wrong in a step."""
     for name in defaults:
         check_option(name, group.get(name, defaults[name]))
+    names = names_of(group, index)
     if "constraint" not in group:
-        first = f", which holds {describe(group, group_index, 0)}," if group["params"] else ""
-        raise ValueError(
-            f"group {group_index}{first} has no constraint: name a set for it or for the optimizer, "
-            "or pass constraint=None to leave it free"
-        )
-    constraint = constraint_of(group)
-    if constraint is not None:
+        first = f", which holds {describe(*next(iter(names.items())))}," if names else ""
+        advice = "name a set for it or for the optimizer, or pass constraint=None to leave it free"
+        raise ValueError(f"group {index}{first} has no constraint: {advice}")
+    if (constraint := constraint_of(group)) is not None:
         check_members(constraint, {name: group.get(name) for name in defaults})
     check_option("joint", joint := group.get("joint", False))
-    if joint and constraint is not None and group["params"]:
-        try:
+    if joint and constraint is not None and names:
+        with about(f"the vector of {joint_name(names.values())}"):
             if len(group.get("param_names") or group["params"]) != len(group["params"]):
                 raise ValueError(NOT_WITH_ZERO)
             check_joint(constraint, group["params"])
-        except ValueError as error:
-            raise ValueError(f"{describe_joint(group, group_index)}: {error}") from None
-    for index, param in enumerate(group["params"]):
-        try:
+    for param, name in names.items():
+        with about(describe(param, name)):
             _check_parameter(param, constraint, group)
-        except ValueError as error:
-            raise ValueError(f"{describe(group, group_index, index)}: {error}") from None
 
 
 def check_members(constraint: Constraint, options: Group) -> None:
@@ -178,16 +162,11 @@ def _check_parameter(param: Tensor, constraint: Constraint | None, group: Group)
         raise ValueError(f"complex dtypes are not supported, got {param.dtype}; store its view_as_real")
     if constraint is None or is_lazy(param):
         return
-    instead = "use torch.distributed.fsdp.fully_shard (FSDP2)"
     if getattr(param, "_is_flat_param", False) or getattr(param, "_fsdp_flattened", False):
-        raise ValueError(
-            f"FullyShardedDataParallel has flattened it, so a set for each tensor has no meaning; {instead}"
-        )
+        raise ValueError(f"FullyShardedDataParallel has flattened it, so it can have no set; {USE_FSDP2}")
     if flattened_by_deepspeed(param, group) and not as_stacked(constraint).limits:
-        raise ValueError(
-            "DeepSpeed hides the shapes of tensors, so only a box with numeric bounds that you name has a "
-            f"meaning, got {constraint!r}; {instead}"
-        )
+        cause = "DeepSpeed hides the shapes of tensors, so only a box with numeric bounds has a meaning"
+        raise ValueError(f"{cause}, got {constraint!r}; {USE_FSDP2}")
     if not group.get("joint"):
         constraint.check_shape(param.shape)
 

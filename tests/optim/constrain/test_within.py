@@ -187,7 +187,7 @@ def test_a_weight_that_trains_freely_is_neither_projected_nor_given_hidden_weigh
     plain = KINDS["AdamW"](network(dtype))
     for name in ("retract_stack", "project_stack"):
         monkeypatch.setattr(fw.Integers, name, None)
-    monkeypatch.setattr("torch_fw.optim._constrain.approach.stacked", None)
+    monkeypatch.setattr("torch_fw.optim._fast.buckets.Bucket.stacked", None)
     set_rate(optimizer, 1e-4), set_rate(plain, 1e-4)
     assert_identical(run(optimizer, 29), run(plain, 29))
 

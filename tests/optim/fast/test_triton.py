@@ -26,7 +26,7 @@ from tests.optim.helpers import (
 )
 from tests.optim.test_formulas import SETTINGS, assert_follows_formula
 from tests.sets import CASES
-from torch_fw.optim._fast import gpu
+from torch_fw.optim._fast import paths
 
 pytestmark = [
     pytest.mark.usefixtures("device", "kernels"),
@@ -43,7 +43,7 @@ every_step = pytest.mark.parametrize("kind", STEPS, ids=lambda kind: kind.func._
 
 
 def only_the_kernels(monkeypatch):
-    monkeypatch.setattr("torch_fw.optim._fast.paths.load", None)
+    monkeypatch.setattr("torch_fw.optim._fast.buckets.Bucket.gradients", None)
 
 
 @pytest.mark.parametrize(
@@ -208,9 +208,9 @@ def test_without_a_working_triton_it_warns_once_and_takes_the_batched_path(failu
         monkeypatch.setitem(sys.modules, "torch_fw.optim._fast.triton_step", None)
     else:  # the last kernel that a step would reach
         monkeypatch.setattr("torch_fw.optim._fast.triton_kernels.inner_loop", None)
-    monkeypatch.setattr(gpu, "failures", [])
-    monkeypatch.setattr(gpu, "_compiles", functools.cache(gpu._compiles.__wrapped__))
-    gpu._warn_once.cache_clear()
+    monkeypatch.setattr(paths, "failures", [])
+    monkeypatch.setattr(paths, "_compiles", functools.cache(paths._compiles.__wrapped__))
+    monkeypatch.setattr(paths, "_warned", set())
     params = [parameter(40), parameter(5, dtype=torch.float64)]
     expected = run(fw.DCFW(copy.deepcopy(params), constraint=BALL), 2)
     with pytest.warns(UserWarning, match="takes the batched path") as caught:

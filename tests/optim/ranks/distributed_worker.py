@@ -132,7 +132,10 @@ def in_kernels(model, optimizer, rank, size):
     """Return the weights, the exchanges of a step in which one rank's gradient is infinite, and its NaNs."""
     weights = train(model, optimizer, range(4), rank, size)
     model[0].weight.grad.to_local()[:rank, 0] = torch.inf
-    with Traffic() as traffic, patch("torch_fw.optim._fast.paths.load", None):  # batches would need that
+    with (
+        Traffic() as traffic,
+        patch("torch_fw.optim._fast.buckets.Bucket.gradients", None),
+    ):  # as batches do
         optimizer.step()
     return (
         weights,

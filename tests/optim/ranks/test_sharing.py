@@ -9,7 +9,7 @@ import torch_fw as fw
 from tests.optim.helpers import assert_identical
 from tests.optim.ranks import sharing_worker as worker
 from tests.processes import run_ranks
-from torch_fw.optim._ranks import exchange
+from torch_fw.optim._ranks import layout
 
 pytestmark = [
     pytest.mark.slow,
@@ -106,4 +106,4 @@ def test_a_saved_run_resumes_at_any_world_size_and_under_zero(found, size, way):
 )
 def test_tensors_travel_on_a_device_that_the_back_end_knows(backends, device, expected, monkeypatch):
     monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: backends)
-    assert exchange.carrier(None, torch.device(device)).type == expected
+    assert layout.carrier(None, torch.device(device)).type == expected

@@ -179,7 +179,7 @@ def test_groups_and_rules_keep_what_they_name():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"role": "conv"}, "got 'conv'"), ({"radius": 0}, "radius must be positive, or None, got 0")],
+    [({"role": "conv"}, "got 'conv'"), ({"radius": 0}, "radius must be a positive finite number, got 0")],
 )
 def test_a_bad_group_adds_nothing(options, message):
     optimizer = fw.SpectralFW([parameter(3)])

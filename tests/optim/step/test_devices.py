@@ -89,10 +89,10 @@ def test_a_small_cap_reads_nothing_back(kind, name, monkeypatch):
     assert watch_a_step(kind(params, constraint=CASES[name].set, **options), monkeypatch).reads == 0
 
 
-def test_a_large_cap_checks_all_tensors_at_once_every_so_often(monkeypatch):
+def test_a_large_cap_checks_each_batch_every_so_often(monkeypatch):
     params = [parameter(50 + size) for size in range(20)] + [parameter(300_000)]
     optimizer = fw.DCFW(params, constraint=BALL, inner_tol=0, max_inner_steps=64)
-    assert watch_a_step(optimizer, monkeypatch).reads == 5  # after 4, 8, 16, 32 and 48
+    assert watch_a_step(optimizer, monkeypatch).reads == 2 * 5  # after 4, 8, 16, 32 and 48
     optimizer = fw.DCFW(params, constraint=BALL, inner_tol=0.9, max_inner_steps=10_000)
     assert watch_a_step(optimizer, monkeypatch).reads == 1
 

@@ -46,9 +46,10 @@ def test_half_precision_adds_no_launch_for_each_tensor():
 
 
 def test_matrices_take_turns_to_be_measured(monkeypatch):
-    measured, mend = [], fw.SpectralBall.mend_stack
-    monkeypatch.setattr(fw.SpectralBall, "mend_stack", lambda *given: measured.append(step) or mend(*given))
+    measured, test = [], fw.SpectralBall.contains_stack
+    monkeypatch.setattr(fw.SpectralBall, "contains_stack", lambda *each: measured.append(step) or test(*each))
     optimizer = fw.StochasticFW([parameter(2, n) for n in (2, 3, 4)], constraint=fw.SpectralBall(1))
-    for step in range(128):
+    for step in range(129):
         run(optimizer, 1, step)
-    assert len(measured) == len(set(measured)) == 3
+    later = [each for each in measured if each]  # the first step checks them all
+    assert len(later) == len(set(later)) == 3

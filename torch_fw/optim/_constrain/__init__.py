@@ -84,12 +84,8 @@ def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> H
     for wrapper in (wrapper for reader in readers for wrapper in reader.wrappers):
         refuse_if_unfit(wrapper, wraps=True)
     found: dict[int, list[Binding]] = {id(reader): [] for reader in readers}
-    taken = {
-        id(binding.param): binding
-        for reader in readers
-        if (attachment := attached(reader.optimizer))
-        for binding in attachment.keeper.bindings
-    }
+    attachments = filter(None, (attached(reader.optimizer) for reader in readers))
+    taken = {id(binding.param): binding for each in attachments for binding in each.keeper.bindings}
     spared: dict[Tensor, str] = {}
     for targets in targets_of(model, rules, spared):
         ids = [id(param) for target in targets for _, param in target.members]
@@ -120,12 +116,10 @@ def constrain(optimizer: Any, model: Any, rules: Rules, *, within: int = 0) -> H
 
 def _not_held_once(rule: Rule, name: str, holders: list[Reader], readers: list[Reader]) -> str:
     kinds = [type(reader.optimizer).__name__ for reader in holders or readers]
+    subject = f"rule {rule.match!r} names {name}, which"
     if holders:
-        return f"rule {rule.match!r} names {name}, which both {' and '.join(kinds)} hold: give it to one"
-    return (
-        f"rule {rule.match!r} names {name}, which {' or '.join(kinds)} does not hold: narrow the rule, "
-        "or pass a list of all the optimizers"
-    )
+        return f"{subject} both {' and '.join(kinds)} hold: give it to one"
+    return f"{subject} {' or '.join(kinds)} does not hold: narrow the rule, or pass a list of all optimizers"
 
 
 def _second_rule(name: str, first: Any, second: Any) -> str:

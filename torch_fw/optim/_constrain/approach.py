@@ -23,19 +23,15 @@ import torch
 from torch import Tensor
 
 from ...constraints.adapter import as_stacked
-from ...constraints.numerics import matrices, tuned_for_cpu
-from ...constraints.precision import full_precision
-from .._callers import warn
+from ...constraints.numerics import full_precision, matrices, tuned_for_cpu
 from .._fast.buckets import Bucket
-from .._fast.feasibility import nearest as nearest_members
-from .._fast.load import buffers, load, rounds, stacked, store, unstack
+from .._fast.feasibility import nearest
 from .._fast.plan import plan
-from .._ranks.agreement import agree, differs_elsewhere
-from .._step.capture import refusal
-from .._step.settings import State, Task, capturing, step_count
+from .._ranks.agreement import agree, warn_if_replicas_differ
+from .._step.settings import State, Task, capturing, refusal, step_count
 from .._step.state import refresh
 from ..choices import choices
-from ..options import Group, describe
+from ..options import Group, about, describe
 from .bindings import Binding
 from .fitting import WINDOW, Fitting
 from .projector import settings_of
@@ -86,8 +82,7 @@ class Approach:
             raise refusal(f"parameter {groups[0]['param_names'][0]}", cause)
         if groups and not self._compared:
             self._compared = True
-            if differs_elsewhere(groups):
-                warn("another rank has other sets or another within=, so replicas will drift apart")
+            warn_if_replicas_differ(groups)
         tasks: dict[Schedule, list[Task]] = {}
         for task in self._tasks(groups):
             tasks.setdefault(task.group["schedule"], []).append(task)
@@ -103,23 +98,23 @@ class Approach:
         if not _has_hidden(bucket):
             self._fitting.observe(bucket, sizes := torch.zeros(len(bucket.params), device="cpu"))
             if watched:
-                self._fitting.note(bucket, x := load(bucket), x[0].new_zeros(len(sizes)))
+                self._fitting.note(bucket, x := bucket.load(), x[0].new_zeros(len(sizes)))
             return
-        xs, offsets = load(bucket), stacked(bucket, "to_hidden")
+        xs, offsets = bucket.load(), bucket.stacked("to_hidden")
         for offset, share in zip(offsets, _shares_kept(bucket, xs), strict=True):
             if not (tuned_for_cpu(offset.device) and bool((share == 1).all())):
                 matrices(offset).mul_(share[..., None]).nan_to_num_(0, 0, 0)
         if watched or 0 <= schedule.left < WINDOW:
             self._fitting.observe(bucket, sizes := bucket.norms(offsets))
         if not schedule.pulls:
-            return unstack(bucket, offsets, buffers(bucket, "to_hidden"))
+            return bucket.unstack(offsets, bucket.buffers("to_hidden"))
         torch._foreach_add_(xs, offsets)
         if watched:
             self._fitting.note(bucket, xs, sizes)
-        if rounds(bucket):
+        if bucket.rounds():
             return _store(bucket, xs, xs)
-        store(bucket, xs)
-        torch._foreach_zero_(buffers(bucket, "to_hidden"))
+        bucket.store(xs)
+        torch._foreach_zero_(bucket.buffers("to_hidden"))
 
     def _tasks(self, groups: list[Group]) -> Iterator[Task]:
         """A parameter joins at its first gradient. One that is frozen stays as it is."""
@@ -134,24 +129,22 @@ class Approach:
         self.idle |= idle
         for group in groups:
             task = Task(settings_of(group), as_stacked(group["constraint"]), [], [], group)
-            for place, param in enumerate(group["params"]):
+            for param, name in zip(group["params"], group["param_names"], strict=True):
                 if id(param) not in idle and (param.requires_grad or param.grad is not None):
                     task.params.append(param)
-                    task.states.append(self._checked(param, task, place))
+                    task.states.append(self._checked(param, name, task))
                 else:
                     self._state.get(param, {}).pop("gram", None)
             yield task
 
-    def _checked(self, param: Tensor, task: Task, place: int) -> State:
+    def _checked(self, param: Tensor, name: str, task: Task) -> State:
         state = self._state[param]
         known, now = self._known.get(id(param), (None,)), (param.shape, param.dtype, param.device)
         if known[0] is not state or known[1:] != now or not step_count(state):
-            try:
+            with about(describe(param, name)):
                 if not task.settings.joint:
                     task.group["constraint"].check_shape(param.shape)
                 state.update(refresh(state, param, task.settings, None))
-            except ValueError as error:
-                raise ValueError(f"{describe(task.group, 0, place)}: {error}") from None
             self._known[id(param)] = state, *now
         return state
 
@@ -163,25 +156,25 @@ class Approach:
             bucket, schedule = self.started.pop(0)
             torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
             if not bucket.settings.hides:
-                nearest = bucket.on_whole(nearest_members, xs := load(bucket))
-                torch._foreach_lerp_(xs, nearest, 1 / (schedule.left + 1))
-                store(bucket, xs)
+                members = bucket.on_whole(nearest, xs := bucket.load())
+                torch._foreach_lerp_(xs, members, 1 / (schedule.left + 1))
+                bucket.store(xs)
             elif schedule.pulls:
                 self._hide(bucket, schedule)
             elif _has_hidden(bucket):
-                _remember(bucket, load(bucket))
+                _remember(bucket, bucket.load())
 
     def _hide(self, bucket: Bucket, schedule: Schedule) -> None:
         blend = schedule.step / (length := max(schedule.step, schedule.within))
         pull = 1 - (1 - choices(bucket.constraint).pull * blend / math.sqrt(length)) ** schedule.pulls
-        xs = load(bucket)
-        if rounded := rounds(bucket) and _has_hidden(bucket):
-            torch._foreach_add_(xs, stacked(bucket, "to_hidden"))
-        nearest = self._fitting.targets(bucket, xs, schedule.left, schedule.step)
-        if nearest is xs and not rounded:
-            return store(bucket, xs)
-        z = [torch.lerp(x, near, pull) for x, near in zip(xs, nearest, strict=True)]
-        torch._foreach_lerp_(xs, nearest, 1 - (1 - pull) * (1 - blend))
+        xs = bucket.load()
+        if rounded := bucket.rounds() and _has_hidden(bucket):
+            torch._foreach_add_(xs, bucket.stacked("to_hidden"))
+        members = self._fitting.targets(bucket, xs, schedule.left, schedule.step)
+        if members is xs and not rounded:
+            return bucket.store(xs)
+        z = [torch.lerp(x, near, pull) for x, near in zip(xs, members, strict=True)]
+        torch._foreach_lerp_(xs, members, 1 - (1 - pull) * (1 - blend))
         _store(bucket, xs, z)
 
 
@@ -192,11 +185,11 @@ def _has_hidden(bucket: Bucket) -> bool:
 
 def _store(bucket: Bucket, xs: list[Tensor], z: list[Tensor]) -> None:
     """Write x into the parameters. Keep their sketch, and what they lack of z, which is overwritten."""
-    store(bucket, xs)
-    x = load(bucket) if rounds(bucket) else xs
+    bucket.store(xs)
+    x = bucket.load() if bucket.rounds() else xs
     _remember(bucket, x)
     torch._foreach_sub_(z, x)
-    unstack(bucket, z, buffers(bucket, "to_hidden"))
+    bucket.unstack(z, bucket.buffers("to_hidden"))
 
 
 def _sketch(x: Tensor) -> Tensor:

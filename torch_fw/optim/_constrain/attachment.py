@@ -1,7 +1,5 @@
 """Attaching: calls the rules' `before` and `after` once for each step of an optimizer and its wrappers."""
 
-from __future__ import annotations
-
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
@@ -29,7 +27,7 @@ _HOOKS = {
 }
 
 
-def attached(optimizer: Any) -> Attachment | None:
+def attached(optimizer: Any) -> "Attachment | None":
     return vars(optimizer).get("_fw_rules")
 
 

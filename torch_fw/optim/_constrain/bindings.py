@@ -1,7 +1,5 @@
 """One rule on one parameter, and where an optimizer holds that parameter."""
 
-from __future__ import annotations
-
 import difflib
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,16 +10,18 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ...constraints.adapter import as_stacked
+from ...constraints.arguments import is_a
 from ...constraints.stacked import StackedSet
 from .._base import FrankWolfeOptimizer
 from .._ranks.agreement import agree, fingerprint
 from .._rules import Rule
 from .._step.settings import State
 from ..choices import choices
-from ..options import NOT_WITH_ZERO, Group, check_group, check_members, parameter_name
+from ..options import NOT_WITH_ZERO, USE_FSDP2, Group, about, check_group, check_members, named
 from .optimizers import Reader, correction_for
 
 OPTIONS = {"centered": False, "joint": False, "infeasible": "repair"}
+Place = tuple[str, Tensor, Reader]  # a parameter, with its name and its optimizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Binding:
     native: bool = False  # whether the optimizer is ours, and itself keeps the weights in the set
     correction: str | None = None
     place: tuple[int, int, int] | None = None  # its group, its place there, and the group's length
-    peers: list[Binding] | None = None  # all those of a joint rule, on whichever optimizer
+    peers: list["Binding"] | None = None  # all those of a joint rule, on whichever optimizer
     state: State = field(default_factory=dict)  # what the rule remembers of the parameter
     steps_taken: int = 0  # by this optimizer, under this rule
     center: Any = None  # if native: the optimizer's centre, its version, and our copy
@@ -71,36 +71,28 @@ class Binding:
 
 
 def group_of(alike: list[Binding]) -> Group:
-    first = alike[0]
+    shared = {name: getattr(alike[0], name) for name in ("constraint", "deadline", "correction")}
     own = {"params": [each.param for each in alike], "param_names": [each.name for each in alike]}
-    return (
-        first.options
-        | own
-        | {name: getattr(first, name) for name in ("constraint", "deadline", "correction")}
-    )
+    return alike[0].options | own | shared
 
 
-def bind(
-    rule: Rule, places: list[tuple[str, Tensor, Reader]], deadline: Deadline
-) -> list[tuple[Reader, Binding]]:
+def bind(rule: Rule, places: list[Place], deadline: Deadline) -> list[tuple[Reader, Binding]]:
     """Return the bindings of one tensor, or of those of a joint rule, or raise `ValueError`."""
     if not places:
         return []
     groups = [reader.group_of.get(id(param), reader.optimizer.defaults) for _, param, reader in places]
     _check_options(rule, groups[0])
-    named = {param: name for name, param, _ in places}
-    members = [(name, param) for param, name in named.items() if param.requires_grad] or [places[0][:2]]
+    unique = {param: name for name, param, _ in places}
+    members = [(name, param) for param, name in unique.items() if param.requires_grad] or [places[0][:2]]
     factor = rule.factor_for(members)
     constraint, options = rule.constraint_for(members, factor), OPTIONS | rule.options
-    try:
+    with about(f"rule {rule.match!r}"):
         names, params = map(list, zip(*members, strict=True))
         check_group({"params": params, "param_names": names, "constraint": constraint, **options}, 0, OPTIONS)
         if constraint is not None:
             _check_approach(*members[0], as_stacked(constraint), deadline.within)
         if rule.joint and any(reader.zero for _, _, reader in places):
             raise ValueError(NOT_WITH_ZERO)
-    except ValueError as error:
-        raise ValueError(f"rule {rule.match!r}: {error}") from None
     found, peers = [], list[Binding]() if rule.joint and constraint else None
     scale, apart = factor if rule.relative else None, rule.joint and len(set(map(id, groups))) > 1
     for (name, param, reader), group in zip(places, groups, strict=True):
@@ -128,11 +120,9 @@ def _check_options(rule: Rule, group: Group) -> None:
 
 
 def _check_approach(name: str, param: Tensor, constraint: StackedSet, within: Any) -> None:
-    if not isinstance(within, Integral) or isinstance(within, bool) or int(within) < 0:
+    if not is_a(Integral, within) or within < 0:
         raise ValueError(f"parameter {name}: within must be a number of steps, 0 or more, got {within!r}")
-    if within and not (
-        constraint.supports("project") or all(map(constraint.supports, ("repair", "contains")))
-    ):
+    if within and not any(map(constraint.supports, ("project", "repair"))):
         raise ValueError(f"parameter {name}: within={within} needs project() or repair() of {constraint!r}")
     if choices(constraint).pull and is_lazy(param):
         raise ValueError(f"parameter {name} has no shape yet: run the model once before {constraint!r}")
@@ -165,51 +155,16 @@ def locate(bindings: list[Binding], optimizer: Any) -> None:
         index, place, length = binding.place
         params = groups[index]["params"] if index < len(groups) else []
         if len(params) != length or params[place].shape != binding.param.shape:
-            raise ValueError(
-                f"{type(optimizer).__name__} no longer holds {binding.name}, so its rule cannot be kept. "
-                "DeepSpeed and FullyShardedDataParallel flatten parameters; use "
-                "torch.distributed.fsdp.fully_shard (FSDP2)"
-            )
+            lost = f"{type(optimizer).__name__} no longer holds {binding.name}, so its rule cannot be kept"
+            raise ValueError(f"{lost}. DeepSpeed and FullyShardedDataParallel flatten weights; {USE_FSDP2}")
         binding.param, binding.state = params[place], {}
 
 
 def compare_ranks(optimizer: Any, bindings: list[Binding]) -> None:
     """Raise on all ranks if their rules differ. Each would list other parameters in a step's exchanges."""
     ruled = {id(each.param): group_of([each]) for each in bindings}
-    groups = [
-        ruled.get(id(param))
-        or {
-            "params": [param],
-            "param_names": [parameter_name(group, index, place)],
-            "constraint": None,
-            **OPTIONS,
-        }
-        for index, group in enumerate(optimizer.param_groups)
-        for place, param in enumerate(group["params"])
-    ]
-    agree(
-        groups, optimizer.process_group if isinstance(optimizer, FrankWolfeOptimizer) else None, set(), set()
-    )
-
-
-def overridden(optimizer: FrankWolfeOptimizer, bindings: list[Binding]) -> list[Group]:
-    """Return the groups of one of our optimizers, cut into parts that have the rules' sets."""
-    bound, found = {id(binding.param): binding for binding in bindings}, list[Group]()
-    for index, group in enumerate(optimizer._own_groups()):
-        parts: dict[Any, Group] = {}
-        for place, param in enumerate(group["params"]):
-            binding = bound.get(id(param))
-            key = binding and (id(binding.constraint), *binding.options.values(), param.shape)
-            if key not in parts:
-                parts[key] = group | {"params": [], "param_names": []} | _changes(binding, group, optimizer)
-            parts[key]["params"].append(param)
-            parts[key]["param_names"].append(binding.name if binding else parameter_name(group, index, place))
-        found += parts.values()
-    return found
-
-
-def _changes(binding: Binding | None, group: Group, optimizer: FrankWolfeOptimizer) -> Group:
-    if binding is None:
-        return {}
-    own = {"constraint": binding.constraint, **binding.options} if binding.native else OPTIONS
-    return own | optimizer._under_a_rule(group, binding.native)
+    free = OPTIONS | {"constraint": None}
+    held = named(optimizer.param_groups)
+    groups = [ruled.get(id(p)) or free | {"params": [p], "param_names": [name]} for _, p, name in held]
+    ours = isinstance(optimizer, FrankWolfeOptimizer)
+    agree(groups, optimizer.process_group if ours else None, set(), set())

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...constraints.numerics import tuned_for_cpu, working_dtype
 from .._fast.buckets import SMALL
 from .._ranks.layout import is_distributed, local
-from .._step.weights import round_weights
+from .._step.state import round_weights
 
 
 class Clamp:
@@ -22,9 +22,7 @@ class Clamp:
 
     def add(self, param: Tensor, group_index: int, limits: tuple[float, float]) -> None:
         # On a CPU, one pass over a large tensor beats two calls for all.
-        singly = (
-            math.isfinite(limits[1] - limits[0]) and tuned_for_cpu(param.device) and param.numel() >= SMALL
-        )
+        singly = limits[1] - limits[0] < math.inf and tuned_for_cpu(param.device) and param.numel() >= SMALL
         key = group_index, limits, singly, is_distributed(param), param.dtype
         self._alike.setdefault(key, []).append(param)
 

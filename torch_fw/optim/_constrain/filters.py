@@ -1,7 +1,7 @@
 """Whole filters at zero. Their biases and batch norm go with them, or their channels would not be silent."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, groupby, pairwise
 from typing import Any
 
@@ -38,7 +38,6 @@ def companions(weight: Weight, norm: Any) -> list[Tensor]:
     return [each for each in given if isinstance(each, nn.Parameter) and each.shape == (outputs,)]
 
 
-@dataclass(frozen=True, repr=False)
 class Filters(StackedSet):
     """`sparse` on a weight and its companions, end to end. A convolution's groups stay equally wide."""
 
@@ -55,10 +54,8 @@ class Filters(StackedSet):
     def _parts(self, x: Tensor) -> list[Tensor]:
         """Return views as (groups, outputs, inputs, taps)."""
         parts = zip(x[0].split([shape.numel() for shape in self.shapes]), self.shapes, strict=True)
-        return [
-            self.weight.matrices(part.view(shape)) if shape[1:] else part.view(self.weight.groups, -1, 1, 1)
-            for part, shape in parts
-        ]
+        as_vector = self.weight.groups, -1, 1, 1
+        return [self.weight.matrices(y.view(shape)) if shape[1:] else y.view(as_vector) for y, shape in parts]
 
     def _norms(self, x: Tensor) -> Tensor:
         norms = torch.stack([part.square().sum((2, 3)) for part in self._parts(x)]).sum(0).sqrt_()

@@ -15,10 +15,9 @@ from torch import Tensor
 
 from ...constraints import Sparse
 from ...constraints.metric import Metric, widths
-from ...constraints.numerics import matrices, spread, tuned_for_cpu, working_dtype
-from ...constraints.precision import full_precision
+from ...constraints.numerics import full_precision, matrices, spread, tuned_for_cpu, working_dtype
 from .._fast.buckets import Bucket
-from .._fast.feasibility import project, retracted
+from .._fast.feasibility import project
 from .._ranks.layout import has_values, is_distributed, local, shared, spread_like, whole
 from .._step.settings import State
 
@@ -137,18 +136,18 @@ class Fitting:
         if left == 0:
             self._fit(bucket, zs)
         if (noted := self._before.pop(id(bucket), None)) is None:
-            return bucket.on_whole(retracted, zs)
+            return bucket.ask("retract_stack", zs)
         lengths = bucket.norms(list(torch._foreach_sub(now := _samples(zs), noted[1])))
         pulled = noted[0] | (lengths * (left if left > 0 else step) ** 0.5 > _REACH * bucket.norms(now))
         # Before `within`, even a GPU loses less by a wait than by a projection that is thrown away.
         reads = tuned_for_cpu(pulled.device) or (left > 0 and has_values(pulled))
         if reads and pulled.all() == pulled.any():
             if pulled.all():
-                return bucket.on_whole(retracted, zs)
+                return bucket.ask("retract_stack", zs)
             if left < 0:
                 project(bucket, zs)
             return zs
-        triples = zip(bucket.by_stack(pulled), nearest := bucket.on_whole(retracted, zs), zs, strict=True)
+        triples = zip(bucket.by_stack(pulled), nearest := bucket.ask("retract_stack", zs), zs, strict=True)
         if left > 0:
             return [torch.where(spread(each, z), near, z) for each, near, z in triples]
         for each, near, z in triples:
@@ -158,7 +157,7 @@ class Fitting:
     def _fit(self, bucket: Bucket, zs: list[Tensor]) -> None:
         if self._free.isdisjoint(bucket.params):
             return
-        near = bucket.on_whole(retracted, zs) if bucket.settings.joint else []
+        near = bucket.ask("retract_stack", zs) if bucket.settings.joint else []
         shards, free = (z for stack in zs for z in stack), []
         for at, (param, state, z) in enumerate(zip(bucket.params, bucket.states, shards, strict=True)):
             if param in self._free:

@@ -12,11 +12,11 @@ from torch import Tensor
 from ...constraints.adapter import as_stacked
 from .._base import FrankWolfeOptimizer
 from .._fast.feasibility import bring_inside
-from .._frozen import room_left
+from .._joint import room_left
 from .._step.settings import State
-from ..options import Group
+from ..options import Group, names_of
 from .approach import Approach, Schedule
-from .bindings import Binding, compare_ranks, group_of, locate, overridden
+from .bindings import OPTIONS, Binding, compare_ranks, group_of, locate
 from .clamps import Clamp
 from .filters import Filters
 from .optimizers import has_a_rate, moves_by_rows, only_allocates, reading_of, stands_still
@@ -102,37 +102,27 @@ class Keeper:
             binding.steps_taken += 1
         self._warnings.clear()
         if late := next((each for each in self.bindings if each.steps_taken and not each.in_force), None):
-            self._warnings.append(
-                f"the run has ended at step {late.steps_taken} of within={late.deadline.within}, so "
-                f"{late.name} does not obey its rule yet: resume it, or call finish() on constrain's handle"
-            )
+            ended = f"the run has ended at step {late.steps_taken} of within={late.deadline.within}"
+            advice = "resume it, or call finish() on constrain's handle"
+            self._warnings.append(f"{ended}, so {late.name} does not obey its rule yet: {advice}")
 
     def _settle(self, inside: set[Tensor]) -> None:
         unsettled, self.unsettled = self.unsettled, []
         for each in unsettled:
-            if (
-                each.place
-                and each.param in inside
-                and each.clamps
-                and not getattr(each.param.grad, "is_sparse", False)
-            ):
-                self._clamp.add(each.param, each.place[0], as_stacked(each.constraint).limits)  # type: ignore[arg-type]
+            is_sparse = getattr(each.param.grad, "is_sparse", False)
+            if each.place and each.param in inside and each.clamps and not is_sparse:
+                self._clamp.add(each.param, each.place[0], as_stacked(each.constraint).limits)
             else:
                 self.unsettled.append(each)
 
     def _hold_idle(self, optimizer: Any) -> list[Tensor]:
         """See to the parameters that had no gradient, unless they are as they were last time."""
-        idle = self.projector.idle | self._approach.idle
+        idle = self.projector.checker.skipped | self._approach.idle
         if isinstance(optimizer, FrankWolfeOptimizer):
             idle |= optimizer._checker.skipped & {id(each.param) for each in self.unsettled if each.native}
-        due = [
-            each
-            for each in self.unsettled
-            if each.place
-            and id(each.param) in idle
-            and self._inside_at.get(each.param) != each.param._version
-            if each.deadline.within or self._moves(optimizer, each.place[0])
-        ]
+        found = (each for each in self.unsettled if id(each.param) in idle)
+        written = (each for each in found if self._inside_at.get(each.param) != each.param._version)
+        due = [b for b in written if b.place and (b.deadline.within or self._moves(optimizer, b.place[0]))]
         return self.hold(optimizer, due) if due else []
 
     def hold(self, optimizer: Any, bindings: list[Binding]) -> list[Tensor]:
@@ -145,23 +135,32 @@ class Keeper:
         self._inside_at.update({each.param: each.param._version for each in due})
         return [each.param for each in due]
 
-    def overridden(self, optimizer: Any) -> list[Group]:
-        """Return the groups of one of our optimizers, with the rules' sets in them."""
+    def overridden(self, optimizer: FrankWolfeOptimizer) -> list[Group]:
+        """Return the groups of one of our optimizers, cut into parts that have the rules' sets."""
         self.locate(optimizer)
-        return overridden(optimizer, self.bindings)
+        bound, found = {id(binding.param): binding for binding in self.bindings}, list[Group]()
+        for index, group in enumerate(optimizer._own_groups()):
+            parts: dict[Any, Group] = {}
+            for param, name in names_of(group, index).items():
+                binding = bound.get(id(param))
+                key = binding and (id(binding.constraint), *binding.options.values(), param.shape)
+                if key not in parts:
+                    parts[key] = group | {"params": [], "param_names": []}
+                if binding and not parts[key]["params"]:
+                    own = binding.options | {"constraint": binding.constraint} if binding.native else OPTIONS
+                    parts[key].update(own | optimizer._under_a_rule(group, binding.native))
+                parts[key]["params"].append(param)
+                parts[key]["param_names"].append(binding.name if binding else name)
+            found += parts.values()
+        return found
 
     def groups(self, optimizer: Any, bindings: list[Binding]) -> list[Group]:
         """Sort parameters that step alike into groups. That of a joint rule has all its tensors."""
         alike: dict[Any, dict[Binding, int]] = {}
         for each in bindings:
             if each.place and each.constraint is not None:
-                key = (
-                    each.place[0],
-                    id(each.constraint),
-                    each.deadline,
-                    each.steps_taken,
-                    *each.options.values(),
-                )
+                rule = id(each.constraint), each.deadline, *each.options.values()
+                key = each.place[0], each.steps_taken, rule
                 alike.setdefault(id(each.peers) if each.peers else key, {})[each] = each.place[0]
         return [self._group(optimizer, own) for own in alike.values()]
 
@@ -174,9 +173,8 @@ class Keeper:
         group["maximize"], group["penalty"] = reads[own[first]]
         group["schedule"] = Schedule.of(first, self.others_write)
         on_its_way = group["schedule"] and first.deadline.within  # such steps count at a rate of 0 too
-        group["moves"] = any(self._moves(optimizer, at) for at in indices) or bool(
-            on_its_way and not self._allocates
-        )
+        steps = any(self._moves(optimizer, at) for at in indices)
+        group["moves"] = steps or bool(on_its_way and not self._allocates)
         if first.peers:
             group["stepped"] = {id(each.param): reads[at] for each, at in own.items()}
         if first.peers and not isinstance(first.constraint, Filters):

@@ -43,18 +43,14 @@ def project(
     if (batches is None) != (loss is None) or isinstance(batches, (Tensor, Mapping, str)):
         raise ValueError("give a list or loader of batches, and a function loss(batch), or else neither")
     groups = _groups(model := as_module(model), rules)
-    metrics = {
-        param: metric
-        for group in (groups if loss else [])
-        for param in group["params"]
-        if (metric := Metric(as_stacked(group["constraint"]), param.shape)).shape
-    }
+    sets = {param: as_stacked(group["constraint"]) for group in groups for param in group["params"]}
+    metrics = {p: each for p in sets if loss and (each := Metric(sets[p], p.shape)).shape}
     fits = zip(metrics.items(), widths(list(metrics.values())), strict=True)
     weights = {param: Fit(param, {}, metric, width) for (param, metric), width in fits}
     if weights and loss and batches is not None:
         with _left_as_it_is(model):
             _add_gradients(model, weights, batches, loss)
-    with _undone_on_error(param for group in groups for param in group["params"]) as before:
+    with _undone_on_error(sets) as before:
         bring_inside([group for group in groups if group["joint"]], {})
         for param in (param for group in groups if group["joint"] for param in group["params"]):
             if param in weights:
@@ -68,17 +64,13 @@ def _groups(model: nn.Module, rules: Rules) -> list[Group]:
     groups = []
     for rule, members in (target for targets in targets_of(model, rules) for target in targets):
         if rule.options.get("centered"):
-            raise ValueError(
-                f"rule {rule.match!r} is centred, and only its optimizer knows the centre: give "
-                "Shifted(set, center) in its place"
-            )
+            advice = "give Shifted(set, center) in its place, as only its optimizer knows the centre"
+            raise ValueError(f"rule {rule.match!r} is centred: {advice}")
         if (constraint := rule.constraint_for(members)) is None:
             continue
         for name, param in members:
             if nn.parameter.is_lazy(param) or not param.is_floating_point():
-                raise ValueError(
-                    f"parameter {name} must hold real numbers; a lazy one needs a forward pass first"
-                )
+                raise ValueError(f"parameter {name} must hold real numbers; a lazy one needs a forward pass")
         if not (constraint.supports("project") or constraint.supports("repair")):
             raise ValueError(f"rule {rule.match!r}: {constraint!r} needs project() or contains()")
         params = [param for _, param in members]
@@ -97,9 +89,7 @@ def _add_gradients(model: nn.Module, weights: dict[Tensor, Fit], batches: Iterab
                 value.backward()
         sums = [whole(param.grad.sum(dtype=torch.float32)) for param in weights if param.grad is not None]
         if not sums or not all(map(torch.isfinite, sums)):
-            raise ValueError(
-                f"loss gave the weights no finite gradient in batch {count}: it is {value!r:.80}"
-            )
+            raise ValueError(f"loss gave the weights no finite gradient in batch {count}: {value!r:.80}")
         for fit in weights.values():
             add_gradient(*fit)
         print(f"project: batch {count}, loss {value.item():.4f}", end="\r", file=sys.stderr, flush=True)

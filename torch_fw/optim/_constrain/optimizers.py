@@ -32,6 +32,7 @@ _BY_ROWS = _of_torch("SGD SparseAdam Adagrad")
 _STILL = _of_torch("SGD Adam AdamW Adamax NAdam RAdam SparseAdam Adagrad Adadelta Adafactor RMSprop Muon")
 #: Their wrappers only pass a step on, or send its result to other ranks, so the rule must hold before then.
 _FRAMEWORKS = ("accelerate.", "lightning", "pytorch_lightning.", "torch.distributed.", "fairscale.")
+_MASTER_COPIES = ("master_weights", "master_byte_width", "fp32_params")
 
 
 class Reader(NamedTuple):
@@ -55,21 +56,15 @@ def readers_of(given: Any, around: tuple[Any, ...] = ()) -> list[Reader]:
     if len(readers) == 1 and _of_a_framework(given):  # ZeRO gives each rank's optimizer only a part
         zero = given if hasattr(given, "consolidate_state_dict") else readers[0].zero
         return [readers[0]._replace(group_of=group_of | readers[0].group_of, zero=zero)]
-    own = {
-        key: group for key, group in group_of.items() if all(key not in reader.group_of for reader in readers)
-    }
+    own = {key: group for key, group in group_of.items() if all(key not in each.group_of for each in readers)}
     wrappers = [each for each in around if not _of_a_framework(each)]
     return readers + [Reader(given, wrappers, own)] * bool(own or not readers)
 
 
 def _inside(wrapper: Any) -> list[Any]:
-    found = {}
-    for value in getattr(wrapper, "__dict__", {}).values():
-        several = (
-            value.values() if type(value) is dict else value if type(value) in (list, tuple) else [value]
-        )
-        found.update({id(each): each for each in several if _steps(each)})
-    return list(found.values())
+    held = getattr(wrapper, "__dict__", {}).values()
+    lists = (x.values() if type(x) is dict else x if type(x) in (list, tuple) else [x] for x in held)
+    return list({id(each): each for several in lists for each in several if _steps(each)}.values())
 
 
 def _steps(value: Any) -> bool:
@@ -92,12 +87,8 @@ def refuse_if_unfit(optimizer: Any, wraps: bool = False) -> None:
     if isinstance(optimizer, torch.optim.LBFGS):
         cause = "it moves many times in a step, and searches outside the set; use fw.minimize"
     elif hasattr(optimizer, "eval") and hasattr(optimizer, "train"):
-        cause = (
-            f"it swaps in weights of its own for evaluation; {adamw}, and fw.project an average of weights"
-        )
-    elif any(
-        getattr(optimizer, name, None) for name in ("master_weights", "master_byte_width", "fp32_params")
-    ):
+        cause = f"it swaps in other weights for evaluation; {adamw}, and fw.project an average of weights"
+    elif any(getattr(optimizer, name, None) for name in _MASTER_COPIES):
         cause = "it steps a master copy that no rule reaches; keep float32 weights, and use torch.autocast"
     elif getattr(optimizer, "_overlap_with_ddp", False):
         cause = "with overlap_with_ddp=True it steps in the backward pass; leave that option out"

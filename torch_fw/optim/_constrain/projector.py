@@ -19,12 +19,10 @@ from torch import Tensor
 
 from ...constraints import L2Ball
 from ...constraints.adapter import acts_as
-from ...constraints.numerics import show_non_finite, working_dtype
-from ...constraints.precision import full_precision
+from ...constraints.numerics import full_precision, show_non_finite, working_dtype
 from .._check import Checker
 from .._fast import feasibility
-from .._fast.buckets import Bucket
-from .._fast.load import buffers, dense_gradient, gradients, load, stack_up, stacked, store, unstack
+from .._fast.buckets import Bucket, Stack, dense_gradient
 from .._fast.plan import Planner
 from .._ranks.layout import local, spread_like
 from .._step import idle
@@ -32,7 +30,6 @@ from .._step.settings import JointRule, Settings, State
 from ..choices import choices
 from ..options import Group
 from .bindings import OPTIONS
-from .rows import Rows, goes_by_rows
 
 #: The multiplier follows the gradient over about so many steps.
 _MEMORY = 3
@@ -54,6 +51,28 @@ def settings_of(group: Group) -> Settings:
     )
 
 
+class Rows:
+    """A copy of the rows that a sparse gradient touches, which stands in for their table during a step."""
+
+    def __init__(self, bucket: Bucket, table: Any, state: State) -> None:
+        self.table, self._state, self._grad = table, state, table.grad.coalesce()
+        self.at = self._grad.indices()[0]
+        self._own = {name: value[self.at] for name, value in state.items() if value.shape == table.shape}
+        self.weights = table[self.at]
+        self.weights.grad = self._grad.values()
+        self.bucket = replace(bucket, stacks=[Stack(bucket.constraint, [self.weights], [state | self._own])])
+
+    def gradient(self) -> Tensor:
+        """Return that of the copy, as a sparse one for the table."""
+        given: Any = self._grad.indices(), self.weights.grad, self.table.shape
+        return torch.sparse_coo_tensor(*given, is_coalesced=True, check_invariants=False)
+
+    def write(self) -> None:
+        self.table[self.at] = self.weights
+        for name, value in self._own.items():
+            self._state[name][self.at] = value
+
+
 @dataclass
 class _Step:
     """What `after` needs to know of a bucket from before the optimizer's step."""
@@ -72,9 +91,9 @@ class Projector:
     def __init__(self, state: dict[Tensor, State]) -> None:
         self.groups: list[Group] = []
         self.state = state
-        self._checker, self._planner = Checker(), Planner()
+        self.checker, self._planner = Checker(), Planner()
         self._started: list[_Step] = []
-        self._swapped: list[tuple[Tensor, Tensor, Tensor]] = []  # a parameter, the user's gradient, and ours
+        self._swapped: list[tuple[Tensor, Any, Any]] = []  # a parameter, the user's gradient, and ours
 
     def _groups(self) -> list[Group]:
         return self.groups
@@ -84,21 +103,16 @@ class Projector:
 
     _settings = staticmethod(settings_of)
 
-    @property
-    def idle(self) -> set[int]:
-        """The ids of the parameters that had no gradient."""
-        return self._checker.skipped
-
     @torch._disable_dynamo
     def before(self) -> None:
         """Refuse what is wrong, bring in the weights that lie outside, and correct the gradients."""
         self.restore()
         self._started = []
         with torch.no_grad(), full_precision():
-            tasks = self._checker.check(self)
-            self._checker.repair(None)
-            for bucket in self._planner.plan(tasks, self._checker.is_new):
-                if goes_by_rows(bucket):
+            tasks = self.checker.check(self)
+            self.checker.repair(None)
+            for bucket in self._planner.plan(tasks, self.checker.is_new):
+                if _goes_by_rows(bucket):
                     self._started += map(partial(self._start_rows, bucket), bucket.params, bucket.states)
                 else:
                     self._started.append(self._start(bucket))
@@ -113,15 +127,15 @@ class Projector:
         step, correction, constraint = _Step(bucket), bucket.settings.correction, bucket.constraint
         searches = not (constraint.entrywise or constraint.smooth or acts_as(constraint, L2Ball))
         if searches or correction == "averaged":
-            step.start = [x.clone() for x in load(bucket)]
+            step.start = [x.clone() for x in bucket.load()]
         if correction == "exact":
-            descent = [-g for g in stack_up(bucket, gradients(bucket))]
-            normals = bucket.on_whole(lambda each, x, g: each.normal_stack(x, g), load(bucket), descent)
+            descent = [-g for g in bucket.stack_up(bucket.gradients())]
+            normals = bucket.ask("normal_stack", bucket.load(), descent)
             self._correct(bucket, normals)
         elif correction:
             if bucket.step == 1:
                 _first_multipliers(step)
-            step.given = _measured(bucket, self._correct(bucket, stacked(bucket, "multiplier")))
+            step.given = _measured(bucket, self._correct(bucket, bucket.stacked("multiplier")))
         return step
 
     @torch._disable_dynamo
@@ -133,7 +147,7 @@ class Projector:
             for step in started:
                 _project(step)
             if started:
-                self._checker.remember()
+                self.checker.remember()
         return [p for step in started for p in ([step.rows.table] if step.rows else step.bucket.params)]
 
     def _correct(self, bucket: Bucket, normals: list[Tensor]) -> dict[Tensor, Tensor]:
@@ -148,11 +162,9 @@ class Projector:
             for param, state, ours in zip(part.params, part.states, corrected, strict=True):
                 given[param], theirs = ours, param.grad
                 if theirs is not None:
-                    ours = (
-                        _sparse(bucket, param, ours, state) if theirs.is_sparse else spread_like(ours, param)
-                    )
-                    self._swapped.append((param, theirs, ours))
-                    param.grad = ours
+                    sparse = theirs.is_sparse
+                    param.grad = _sparse(bucket, param, ours, state) if sparse else spread_like(ours, param)
+                    self._swapped.append((param, theirs, param.grad))
         return given
 
     def restore(self) -> None:
@@ -161,6 +173,15 @@ class Projector:
             if param.grad is ours:
                 param.grad = theirs
         self._swapped.clear()
+
+
+def _goes_by_rows(bucket: Bucket) -> bool:
+    """Tell whether all gradients are sparse, and each row has a set of its own."""
+    if not bucket.settings.by_rows or bucket.ranks:
+        return False
+    grads: list[Any] = [param.grad for param in bucket.params]
+    sparse = all(grad.is_sparse and grad.sparse_dim() == 1 and grad._nnz() for grad in grads)
+    return sparse and all(0 in bucket.constraint.independent_dims(grad.ndim) for grad in grads)
 
 
 def _sparse(bucket: Bucket, param: Any, corrected: Tensor, state: State) -> Tensor:
@@ -180,39 +201,39 @@ def _measured(bucket: Bucket, given: dict[Tensor, Tensor]) -> Tensor:
         if penalty := part.settings.penalty:
             seen = list(torch._foreach_add(seen, list(map(local, part.params)), alpha=sign * penalty))
             given.update(zip(part.params, seen, strict=True))
-        torch._foreach_add_(buffers(part, "multiplier"), seen, alpha=sign * 1e-14)
+        torch._foreach_add_(part.buffers("multiplier"), seen, alpha=sign * 1e-14)
     seen = [given[param] if param in given else torch.zeros_like(local(param)) for param in bucket.params]
-    return bucket.norms(stack_up(bucket, seen))
+    return bucket.norms(bucket.stack_up(seen))
 
 
 def _project(step: _Step) -> None:
     if step.rows:
-        step.rows.read()
-    bucket, xs = step.bucket, load(step.bucket)
+        step.rows.weights.copy_(step.rows.table[step.rows.at])
+    bucket, xs = step.bucket, step.bucket.load()
     torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
     if step.given is not None:
         _project_with_multipliers(step, xs)
     elif bucket.constraint.entrywise:
         feasibility.project(bucket, xs)
     else:
-        ys = feasibility.projected(bucket, xs, step.start or xs)
+        ys = bucket.ask("project_from_stack", xs, step.start or xs)
         torch._foreach_copy_(xs, list(map(show_non_finite, ys, xs)))
-    store(bucket, xs)
+    bucket.store(xs)
     if step.rows:
         step.rows.write()
 
 
 def _first_multipliers(step: _Step) -> None:
     """Begin with the normal part of −g, or Adam would take all of g for its scale, and remember that."""
-    bucket, ns = step.bucket, buffers(step.bucket, "multiplier")
+    bucket, ns = step.bucket, step.bucket.buffers("multiplier")
     for part in bucket.stepped():
-        torch._foreach_sub_(buffers(part, "multiplier"), gradients(part))
-    still = replace(step, given=bucket.norms(stack_up(bucket, ns)))
+        torch._foreach_sub_(part.buffers("multiplier"), part.gradients())
+    still = replace(step, given=bucket.norms(bucket.stack_up(ns)))
     _project_with_multipliers(still, [x.clone() for x in step.start])
 
 
 def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
-    bucket, ns = step.bucket, stacked(step.bucket, "multiplier")
+    bucket, ns = step.bucket, step.bucket.stacked("multiplier")
     size, pushing = bucket.norms(zs), bucket.norms(ns)
     length = _MEMORY * bucket.norms(list(torch._foreach_sub(zs, step.start)))
     # Were ρ·n much shorter, z − P(z) would be rounding alone. Were it longer, the search would start afar.
@@ -220,7 +241,7 @@ def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
     rho = (length / step.given).fmin((length + size / 2) / pushing).fmax(shortest / (pushing + step.given))
     rhos, finites = bucket.spread(rho.nan_to_num_(0.0, 0.0), zs), bucket.spread(size * 0, zs)
     torch._foreach_addcmul_(zs, ns, rhos)
-    xs = feasibility.projected(bucket, zs, step.start)
+    xs = bucket.ask("project_from_stack", zs, step.start)
     for z, x, n, each, finite in zip(zs, xs, ns, rhos, finites, strict=True):
         normal = z.sub_(x).mul_(each.reciprocal().nan_to_num_(posinf=0))
         if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
@@ -228,4 +249,4 @@ def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
         else:
             n.copy_(normal)
         torch.add(x, finite, out=z)  # a projection could hide NaN
-    unstack(bucket, ns, buffers(bucket, "multiplier"))
+    bucket.unstack(ns, bucket.buffers("multiplier"))

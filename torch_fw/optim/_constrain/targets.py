@@ -25,21 +25,14 @@ class Target(NamedTuple):
     members: Named
 
 
-def targets_of(
-    model: object, rules: Rules, spared: dict[Tensor, str] | None = None
-) -> Iterator[list[Target]]:
+def targets_of(model: Any, rules: Rules, spared: dict[Tensor, str] | None = None) -> Iterator[list[Target]]:
     """Yield each rule's targets. An optimizer passes `spared`, to learn which gains a wildcard leaves out."""
     module = as_module(model)
     weights = first_uses(module)
     matched, left = match_rules(module, rules, frozen=True)
     gains = {param: name for each in matched for param, name in _gains(*each, weights).items()}
-    structured = [
-        (rule, name, param)
-        for rule, members in matched
-        if rule.constraint and choices(rule.constraint).pull
-        for name, param in members
-        if param not in gains and not is_lazy(param)
-    ]
+    pulled = [(rule, *each) for rule, members in matched if choices(rule.constraint).pull for each in members]
+    structured = [(rule, name, p) for rule, name, p in pulled if not (p in gains or is_lazy(p))]
     _check_structures(structured, module, weights, spared is not None)
     unread = [name for name, param in left if ".experts." in name and weights[param].kind == "other"]
     if unread and any(rule.match is nn.Linear for rule, _, _ in structured):
@@ -67,10 +60,8 @@ def _check_structures(
         constraint: Any = rule.as_stored(weights.get(param)).constraint
         with rule.about([(name, param)]):
             if name.startswith(adapted) and "lora_" not in name and "base_layer" not in str(rule.match):
-                raise ValueError(
-                    f"its adapter would undo {rule.constraint!r}. Train, merge it as peft's "
-                    "merge_and_unload() does, and then call fw.project"
-                )
+                advice = "Train, merge it as peft's merge_and_unload() does, and then call fw.project"
+                raise ValueError(f"its adapter would undo {rule.constraint!r}. {advice}")
             if rule.options.get("centered") or not has_values(param) or not param.is_floating_point():
                 continue
             if check_size := getattr(rule.constraint, "check_size", None):
@@ -91,15 +82,10 @@ def _check_structures(
 def _gains(rule: Rule, members: Named, weights: dict[Tensor, Weight]) -> dict[Tensor, str]:
     """Return the gains of norm layers that a wildcard would give a structure, unless it means only those."""
     wildcard = isinstance(rule.match, str) and rule.stem != rule.match
-    if not (wildcard and rule.constraint and choices(rule.constraint).pull):
+    if not (wildcard and choices(rule.constraint).pull):
         return {}
-    gains = {
-        param: name
-        for name, param in members
-        if (weight := weights.get(param))
-        and "Norm" in type(weight.layer).__name__
-        and "bias" not in weight.attribute
-    }
+    norms = [(name, p) for name, p in members if p in weights and "Norm" in type(weights[p].layer).__name__]
+    gains = {param: name for name, param in norms if "bias" not in weights[param].attribute}
     return gains if len(gains) < len(members) else {}
 
 
@@ -113,8 +99,6 @@ def _filters(
     for name, param in members:
         if (weight := weights.get(param)) and is_layer(weight.layer) and weight.kind != "vector":
             rule.as_stored(weight).factor_for([(name, param)])  # refuses too few filters
-            others = [
-                (free[each], each) for each in companions(weight, norms.get(weight.layer)) if each in free
-            ]
+            others = [(free[p], p) for p in companions(weight, norms.get(weight.layer)) if p in free]
             joint = rule.with_set(Filters(rule.constraint, replace(weight, layer=None)), joint=True)
             yield Target(joint, [(name, param), *others])

@@ -2,8 +2,3 @@
 
 `paths.py` decides which way each parameter takes. `constrain` runs on the batches too.
 """
-
-from .kernel import require_kernel
-from .paths import Paths, settle_default, with_path
-
-__all__ = ["Paths", "require_kernel", "settle_default", "with_path"]

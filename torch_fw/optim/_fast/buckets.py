@@ -1,9 +1,13 @@
-"""Parameters that step together. The stages see them as a few plain tensors, whatever ranks hold them."""
+"""Parameters that step together, seen as a few plain tensors.
+
+Memory layout, half precision, sparse gradients, centring and ranks all end here.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +15,11 @@ from torch import Tensor
 
 from ...constraints import L2Ball
 from ...constraints.adapter import acts_as
-from ...constraints.numerics import divide, lp_norm, peak, rows, spread, widest_dtype
-from .._ranks.layout import Ranks
+from ...constraints.numerics import divide, lp_norm, peak, spread, widest_dtype, working_dtype
+from .._ranks.layout import Ranks, is_distributed, local, shards
 from .._ranks.owners import Call, on_whole
 from .._step.settings import Settings, State
+from .._step.state import round_weights
 from .joint import Joint
 from .packing import Pack
 
@@ -62,21 +67,83 @@ class Bucket:
         ways: dict[tuple[bool, float], list[Stack]] = {}
         for stack in (stack for stack in self.stacks if id(stack.params[0]) in stepped):
             ways.setdefault(stepped[id(stack.params[0])], []).append(stack)
-        return [
-            replace(self, stacks=stacks, settings=self.settings._replace(maximize=maximize, penalty=penalty))
-            for (maximize, penalty), stacks in ways.items()
-        ]
-
-    def part(self, indices: Sequence[int]) -> "Bucket":
-        chosen = [self.stacks[index] for index in indices]
-        return self if len(chosen) == len(self.stacks) else replace(self, stacks=chosen)
+        own = (self.settings._replace(maximize=maximize, penalty=penalty) for maximize, penalty in ways)
+        return [replace(self, settings=s, stacks=each) for s, each in zip(own, ways.values(), strict=True)]
 
     def by_stack(self, values: Tensor) -> Sequence[Tensor]:
         return values.split([len(stack.params) for stack in self.stacks]) if self.stacks[1:] else [values]
 
-    def members(self, xs: list[Tensor]) -> list[Tensor]:
+    def members(self, xs: Sequence[Tensor]) -> list[Tensor]:
         """Return a view of the stacks for each parameter."""
         return [member for stack, x in zip(self.stacks, xs, strict=True) for member in stack.members(x)]
+
+    def load(self) -> list[Tensor]:
+        """Return this rank's stacks of the weights, less their centre and with what rounding had lost.
+
+        Like all stacks, they are contiguous and in float32 or float64.
+        """
+        x = self.stack_up(shards(self.params))
+        if self.settings.centered:
+            x = list(torch._foreach_sub(x, self.stacked("center")))
+        if self.rounds() and self.settings.carries:
+            x = list(torch._foreach_add(x, self.stacked("residual")))
+        return x
+
+    def store(self, xs: list[Tensor]) -> None:
+        """Undo `load`."""
+        if not self.rounds():
+            return self.unstack(xs, shards(self.params))
+        centers: list[Any] = self.stacked("center") if self.settings.centered else [None] * len(xs)
+        limits, dtypes = self.constraint and self.constraint.limits, (s.params[0].dtype for s in self.stacks)
+        weights, lost = zip(*map(round_weights, xs, centers, dtypes, repeat(limits)), strict=True)
+        self.unstack(weights, shards(self.params))
+        if self.settings.carries:
+            self.unstack(lost, self.buffers("residual"))
+
+    def unstack(self, stacks: Sequence[Tensor], tensors: list[Tensor]) -> None:
+        """Undo `stack_up`."""
+        pairs = zip(tensors, self.members(stacks), strict=True)
+        _copy((a, b) for a, b in pairs if a.untyped_storage() is not b.untyped_storage())
+
+    def stack_up(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Arrange one tensor for each parameter into the bucket's stacks, as views where that is possible."""
+        stacks, start, pairs = [], 0, list[tuple[Tensor, Tensor]]()
+        for stack in self.stacks:
+            first, *others = members = tensors[start : (start := start + len(stack.params))]
+            if others or first.dtype != working_dtype(first.dtype) or not first.is_contiguous():
+                shape = stack.pack.shape if stack.pack else (len(members), *first.shape)
+                room = torch.empty(shape, dtype=working_dtype(first.dtype), device=first.device)
+                stacks.append(stack.pack.pad(room) if stack.pack else room)
+                pairs += zip(stack.members(room), members, strict=True)
+            else:
+                stacks.append(first.detach()[None])
+        _copy(pairs)
+        return stacks
+
+    def stacked(self, name: str) -> list[Tensor]:
+        """Return the stacks of an entry of the state."""
+        return self.stack_up(self.buffers(name))
+
+    def rounds(self) -> bool:
+        """Tell whether storing x rounds it."""
+        return self.settings.centered or self.dtype != working_dtype(self.dtype)
+
+    def buffers(self, name: str) -> list[Tensor]:
+        return [local(state[name]) for state in self.states]
+
+    def gradients(self) -> list[Tensor]:
+        """Return one for each parameter, which is never to be written to."""
+        settings, dtype = self.settings, working_dtype(self.params[0].dtype)
+        given = [dense_gradient(param) for param in self.params]
+        written = settings.maximize or settings.penalty
+        fitting = (not written and grad.dtype == dtype and grad.is_contiguous() for grad in given)
+        own = [g if ok else g.new_empty(g.shape, dtype=dtype) for g, ok in zip(given, fitting, strict=True)]
+        _copy((a, b) for a, b in zip(own, given, strict=True) if a is not b)
+        if settings.maximize:
+            torch._foreach_neg_(own)
+        if settings.penalty:
+            torch._foreach_add_(own, shards(self.params), alpha=settings.penalty)
+        return own
 
     def spread(self, values: Tensor, xs: list[Tensor]) -> list[Tensor]:
         """Shape a value for each parameter so that it broadcasts against the stacks."""
@@ -102,7 +169,7 @@ class Bucket:
 
     def norms(self, xs: list[Tensor]) -> Tensor:
         """Return the ℓ2 norm of each whole parameter."""
-        norms = [lp_norm(rows(x), 2) for x in xs]
+        norms = [lp_norm(x, 2) for x in xs]
         if not (self.ranks or any(stack.pack for stack in self.stacks)):
             return _cat(norms)
         squares = [each.to(widest_dtype(each.device)).square_() for each in norms]
@@ -127,6 +194,10 @@ class Bucket:
         calls = [Call(partial(function, s.constraint), each, s.params[0], s.owners) for s, each in given]
         return on_whole(self.ranks, calls)
 
+    def ask(self, method: str, *tensors: Any) -> list[Tensor]:
+        """Return what that method of the set answers for each stack."""
+        return self.on_whole(lambda each, *stacks: getattr(each, method)(*stacks), *tensors)
+
     def measure(self, function: Callable[..., Tensor], *tensors: list[Tensor]) -> list[float]:
         """Read the size `function(set, *tensors)` of each whole parameter: the largest of any part of it."""
         if self.ranks is None:
@@ -143,3 +214,23 @@ class Bucket:
 
 def _cat(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts)) if parts[1:] else parts[0]
+
+
+def _copy(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Copy in one launch. A pair of unlike layouts goes apart, or a GPU would take the whole list singly."""
+    alike = []
+    for target, source in pairs:
+        if target.is_contiguous() and source.is_contiguous():
+            alike.append((target, source))
+        else:
+            target.copy_(source)
+    if alike:
+        torch._foreach_copy_([target for target, _ in alike], [source for _, source in alike])
+
+
+def dense_gradient(param: Any) -> Tensor:
+    if param.grad is None:  # it moves with the others of a joint rule
+        return torch.zeros_like(local(param))
+    if is_distributed(grad := param.grad):  # it may still be a partial sum
+        grad = local(grad.redistribute(param.device_mesh, param.placements))
+    return grad.to_dense()

@@ -2,14 +2,14 @@
 
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...constraints.numerics import show_non_finite
-from ...constraints.precision import full_precision
+from ...constraints.numerics import full_precision, show_non_finite
 from ...constraints.stacked import DRIFT, Slack, StackedSet, mended
 from .._ranks.layout import has_values, shards
 from .._step.settings import START, JointRule, Settings, State, Task
@@ -17,7 +17,6 @@ from .._step.state import conform, has_center
 from ..choices import choices
 from ..options import Group
 from .buckets import Bucket, Stack
-from .load import load, stack_up, store
 from .plan import plan
 
 #: Rounding moves a point out by at most half a float32 ulp a move; this many stay within `contains`.
@@ -26,7 +25,7 @@ _MOVES_BETWEEN_TRIMS = 128
 
 def outside(bucket: Bucket, x: list[Tensor], as_stored: bool = True) -> set[int]:
     """Return the ids of those that lie outside by more than the rounding of the stored weights, or of x."""
-    stored, dtype = (stack_up(bucket, shards(bucket.params)), bucket.dtype) if as_stored else (x, x[0].dtype)
+    stored, dtype = (bucket.stack_up(shards(bucket.params)), bucket.dtype) if as_stored else (x, x[0].dtype)
     marks = bucket.measure(lambda each, x, own: ~each.contains_stack(x, Slack.of(own, dtype)), x, stored)
     return {id(param) for param, mark in zip(bucket.params, marks, strict=True) if mark}
 
@@ -36,7 +35,7 @@ def find_outside(task: Task, process_group: Any) -> tuple[set[int], set[int]]:
     near, far = set[int](), set[int]()
     if task.settings.lr and task.constraint is not None:
         for bucket in plan([task.select({id(p) for p in task.params if has_values(p)})], process_group):
-            if found := outside(bucket, x := load(bucket), as_stored=False):
+            if found := outside(bucket, x := bucket.load(), as_stored=False):
                 near.update(found if task.settings.carries else ())
                 far |= outside(bucket, x)
     return near | far, far
@@ -45,7 +44,7 @@ def find_outside(task: Task, process_group: Any) -> tuple[set[int], set[int]]:
 def replace_weights(tasks: list[Task], function: Callable[..., Tensor], process_group: Any = None) -> None:
     """Give each parameter the weights `function(set, x)`, with no step."""
     for bucket in plan(tasks, process_group):
-        store(bucket, bucket.on_whole(function, load(bucket)))
+        bucket.store(bucket.on_whole(function, bucket.load()))
 
 
 @torch.no_grad()
@@ -63,7 +62,7 @@ def bring_inside(groups: list[Group], states: dict[Tensor, State]) -> None:
         # A clamp changes no member, and `contains` would let a weight lie just outside.
         clamps = bucket.constraint.entrywise and not bucket.settings.centered
         tests = bucket.constraint.supports("contains") and not clamps
-        found.update(outside(bucket, load(bucket)) if tests else map(id, bucket.params))
+        found.update(outside(bucket, bucket.load()) if tests else map(id, bucket.params))
     replace_weights([task.select(found) for task in tasks], nearest)
 
 
@@ -73,22 +72,13 @@ def nearest(constraint: StackedSet, x: Tensor) -> Tensor:
     return show_non_finite(found, x)
 
 
-def retracted(constraint: StackedSet, x: Tensor) -> Tensor:
-    return constraint.retract_stack(x)
-
-
-def projected(bucket: Bucket, z: list[Tensor], *start_and_metric: Any) -> list[Tensor]:
-    """Return the projections of z, by searches that begin at the members `start`."""
-    return bucket.on_whole(lambda each, *stacks: each.project_from_stack(*stacks), z, *start_and_metric)
-
-
 def project(bucket: Bucket, x: list[Tensor]) -> None:
     """Project weights that are a step away from their set."""
     if limits := bucket.constraint.limits:
         for each in x:
             each.clamp_(*limits)
     else:
-        torch._foreach_copy_(x, bucket.on_whole(retracted, x))
+        torch._foreach_copy_(x, bucket.ask("retract_stack", x))
 
 
 def trim(bucket: Bucket, x: list[Tensor]) -> None:
@@ -110,4 +100,5 @@ def trim(bucket: Bucket, x: list[Tensor]) -> None:
     due = [index for index, stack in enumerate(bucket.stacks) if is_due(stack)]
     if due and constraint.supports("repair"):
         x = [x[index] for index in due]
-        torch._foreach_copy_(x, bucket.part(due).on_whole(partial(mended, share=DRIFT), x))
+        part = replace(bucket, stacks=[bucket.stacks[index] for index in due])
+        torch._foreach_copy_(x, part.on_whole(partial(mended, share=DRIFT), x))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks.layout import Ranks, local, shared, spread_like, whole
+from .._ranks.layout import Ranks, local, scattered, spread_like, whole
 
 
 class Joint:
@@ -34,13 +34,8 @@ class Joint:
         """Return each parameter's part of `function(set, *vectors)`. A box needs no vector."""
         if constraint.limits:
             return [function(constraint, *each) for each in zip(*tensors, strict=True)]
-        shapes = [param.shape for param in self._params]
-        found = function(constraint.over(shapes), *map(self._vector, tensors))[0]
-        parts = zip(found.split([shape.numel() for shape in shapes]), self._params, strict=True)
-        return [
-            local(shared(part.view(param.shape), param, like_it=True)).contiguous()[None]
-            for part, param in parts
-        ]
+        found = function(constraint.over([each.shape for each in self._params]), *map(self._vector, tensors))
+        return [local(part).contiguous()[None] for part in scattered(found, self._params)]
 
     def _vector(self, stacks: list[Tensor]) -> Tensor:
         pairs = zip(stacks, self._params, strict=True)

@@ -13,15 +13,11 @@ from torch import Tensor
 WIDTH = 256
 
 
-def rows_for(size: int) -> int:
-    return max(1, -(-size // WIDTH))
-
-
 class Pack:
     """Where tensors of these shapes lie in the matrix."""
 
     def __init__(self, shapes: Sequence[torch.Size], device: torch.device) -> None:
-        counts = [rows_for(shape.numel()) for shape in shapes]
+        counts = [max(1, -(-shape.numel() // WIDTH)) for shape in shapes]
         starts = [0, *accumulate(counts)]
         self.count, self.shape = len(shapes), (starts[-1], WIDTH)
         self._places = [

@@ -1,5 +1,6 @@
 """Decides which path each parameter takes, and keeps that plan until something changes."""
 
+import functools
 from collections import defaultdict
 from typing import Any
 
@@ -7,19 +8,19 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import tuned_for_cpu
-from .._ranks.layout import has_values, is_distributed
+from .._callers import warn
+from .._ranks.layout import Ranks, has_values, is_distributed
 from .._step import whole
-from .._step.capture import refusal
-from .._step.settings import Settings, Task, capturing, step_count
-from . import gpu, kernel
-from .load import gradients, load, store
-from .move import move
+from .._step.settings import Settings, Task, capturing, refusal, step_count
+from . import kernel
+from .move import Subproblem
 from .plan import Planner
 from .slots import fits
-from .subproblem import Subproblem
 
 #: From so many weights on, the CPU's kernel repays its build within a few thousand steps.
 REPAYS = 2**20
+failures: list[str] = []  # of Triton, which is not tried again after one
+_warned: set[str] = set()
 
 
 def with_path(settings: Settings, foreach: bool | None, overridden: bool) -> Settings:
@@ -45,7 +46,7 @@ def settle_default(optimizer: Any) -> bool:
     return True
 
 
-def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any, ...] | None:
+def _launch_for(index: int, task: Task, param: Any, state: Any) -> tuple[Any, ...] | None:
     """Return what the parameter has in common with the others of its launch, or None if it takes none."""
     settings = task.settings
     if settings.own_move or not fits(param, state, settings):
@@ -53,8 +54,46 @@ def _launch_for(index: int, task: Task, param: Tensor, state: Any) -> tuple[Any,
     if tuned_for_cpu(param.device):  # what has to be loaded first meets the kernel as a batch
         plain = param.is_contiguous() and "residual" not in state and not is_distributed(param)
         return (kernel.Launch, index, param.dtype) if plain and kernel.takes(task) else None
-    wanted = settings.fused or settings.capturable or (settings.fused is None and gpu.by_default(param))
-    return (gpu.launch, *gpu.kind_of(task, param)) if wanted and gpu.takes(task, param) else None
+    wanted = settings.fused or settings.capturable or (settings.fused is None and _is_proven(param))
+    boxed = task.constraint is None or task.constraint.limits is not None
+    if not (wanted and boxed and (param.is_cuda or param.is_cpu)):
+        return None
+    projects, ranks = task.constraint is None or settings.method == "projection", Ranks.of(param)
+    return _triton_launch, param.device, param.dtype, param.grad.dtype, ranks, projects, settings.capturable
+
+
+def _is_proven(param: Tensor) -> bool:
+    """The Triton kernels have not been timed between ranks, nor on other makers' cards."""
+    alone_on_nvidia = param.is_cuda and not torch.version.hip and not is_distributed(param)
+    return alone_on_nvidia and torch.cuda.get_device_capability(param.device)[0] >= 8
+
+
+def _triton_launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *shared: Any) -> Any:
+    """Return the launch for these places of the tasks, or None if Triton does not work here."""
+    if _compiles(tuple(kind)):
+        from .triton_step import Kind, Launch
+
+        return Launch(Kind(*kind), tasks, members, *shared)
+    if any(tasks[index].settings.fused or tasks[index].settings.capturable for index, _ in members):
+        cause = failures[0] if failures else "another rank cannot build the kernels"
+        warn(f"fused=True takes the batched path, as {cause}", _warned, cause)
+    return None
+
+
+@functools.cache
+def _compiles(kind: tuple[Any, ...]) -> bool:
+    if not failures:
+        try:
+            from .triton_step import Kind
+
+            Kind(*kind).compile()
+        except Exception as error:  # a missing Triton, driver or C compiler each raise their own
+            failures.append(f"Triton's kernels cannot be built ({error!r:.300})")
+    device, _, _, ranks, *_ = kind
+    if ranks is None:
+        return not failures
+    # Shards on different paths would wait for different exchanges.
+    return not ranks.total([torch.full((1,), float(len(failures)), device=device)])[0]
 
 
 class Paths:
@@ -77,15 +116,17 @@ class Paths:
             self._divide(tasks)
         batched = [tasks[index].at(places) for index, places in self._batched.items()]
         if capturing():
-            _refuse_batches(batched)
+            for param in (param for task in batched for param in task.params if param.numel()):
+                cause = failures[0] if failures else "only Triton's kernels can be, and only on a GPU"
+                raise refusal(f"a parameter of shape {tuple(param.shape)} on {param.device}", cause)
         records = [record for launch in self._launches for record in launch.step(tasks)]
         for task in (task for task in tasks if task.settings.method is None):
             records += whole.step(task, update)
         for bucket in self._planner.plan(batched, is_new, process_group):
-            x, g = load(bucket), gradients(bucket)
+            x, g = bucket.load(), bucket.gradients()
             found = kernel.step_loaded(bucket, x, g)
-            records += move(Subproblem(bucket, x, g)) if found is None else found
-            store(bucket, x)
+            records += Subproblem(bucket, x, g).solve() if found is None else found
+            bucket.store(x)
         self.records = records
         self._calls += sum(record.oracle_calls for record in records)
 
@@ -104,9 +145,3 @@ class Paths:
         self._batched = defaultdict(list)
         for index, place in sorted(rest):
             self._batched[index].append(place)
-
-
-def _refuse_batches(tasks: list[Task]) -> None:
-    for param in (param for task in tasks for param in task.params if param.numel()):
-        cause = gpu.failures[0] if gpu.failures else "only Triton's kernels can be, and only on a GPU"
-        raise refusal(f"a parameter of shape {tuple(param.shape)} on {param.device}", cause)

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ...constraints.numerics import working_dtype
 from .._ranks.layout import Ranks, local, shards
-from .._step.capture import refusal
 from .._step.idle import freezes
-from .._step.settings import Task, capturing
+from .._step.settings import Task, capturing, refusal
 from .._step.whole import Record
 from . import triton_kernels as k
-from .load import dense_gradient
+from .buckets import dense_gradient
 from .slots import COLUMNS, Slots
 
 _TYPES = {
@@ -57,11 +56,8 @@ class Kind(NamedTuple):
             options["maxnreg"] = 16 * working_dtype(self.stored).itemsize
             options["launch_cooperative_grid"] = kernel is k.inner_loop
         dtypes = () if kernel is k.decide else (*_TYPES[self.stored], _TYPES[self.given][0])
-        with self._current():
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
             kernel[(programs,)](*arguments, *dtypes, **options)
-
-    def _current(self) -> Any:
-        return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
 
     def compile(self) -> None:
         """Launch each kernel on no tensors, so that none can fail in the middle of a step."""
@@ -77,14 +73,7 @@ class Kind(NamedTuple):
 class Launch:
     """Steps parameters of one kind, from any number of tasks. What no scheduler changes is tabled once."""
 
-    def __init__(
-        self,
-        kind: Kind,
-        tasks: list[Task],
-        members: list[tuple[int, int]],
-        counters: Any,
-        captured: list[Tensor],
-    ) -> None:
+    def __init__(self, kind: Kind, tasks: list[Task], members: Any, counters: Any, captured: Any) -> None:
         self._kind, self._captured = kind, captured
         self._params = [tasks[index].params[place] for index, place in members]
         states = [tasks[index].states[place] for index, place in members]
@@ -165,9 +154,7 @@ class Launch:
         rates = [tasks[self._tasks[at]].settings.rate for at in self._task_of_row]
         if any(rate is not None for rate in rates):
             pairs = zip(rates, columns[k.RATE].unbind(), strict=True)
-            columns[k.RATE].copy_(
-                torch.stack([own if rate is None else rate.view(()) for rate, own in pairs])
-            )
+            columns[k.RATE].copy_(torch.stack([own if lr is None else lr.view(()) for lr, own in pairs]))
         torch._foreach_add_(counts, (columns[k.RATE] != 0).float().unbind())
         _start(columns, torch.stack(counts), kind.projects)
         return table
@@ -194,14 +181,12 @@ def _inner_loop(kind: Kind, tensors: tuple[Tensor, ...], cap: int, calls: Tensor
     if cap > 1 and kind.resident:
         return kind.launch(k.inner_loop, min(kind.resident, len(owners)), tensors, calls, count)
     for done in range(1, cap + 1):
-        if kind.ranks:
+        totals = starts, sums
+        if kind.ranks:  # each tensor then has a single row of sums
             own = torch.segment_reduce(sums, "sum", offsets=starts, unsafe=True, initial=0)
             one_each = torch.arange(count + 1, dtype=starts.dtype, device=kind.device)
-            kind.launch(
-                k.decide, count, table, doubles, one_each, kind.ranks.total([own.flatten()])[0], calls
-            )
-        else:
-            kind.launch(k.decide, count, table, doubles, starts, sums, calls)
+            totals = one_each, kind.ranks.total([own.flatten()])[0]
+        kind.launch(k.decide, count, table, doubles, *totals, calls)
         if done == cap or (done % _STEPS_BETWEEN_READS == 0 and not _column(table, k.GOING).any()):
             break
         kind.launch(k.sweep, len(owners), tensors, k.NEXT.value)
@@ -235,16 +220,8 @@ def _describe(row: np.ndarray, task: Task, size: int) -> None:
 
 def _options(task: Task) -> tuple[float, ...]:
     """Return the columns from RATE to AHEAD, which may change at any step."""
-    lr, weight_decay, averaging = task.settings.lr, task.settings.weight_decay, task.settings.averaging
-    return (
-        lr,
-        weight_decay,
-        averaging.beta,
-        averaging.decay,
-        averaging.weight,
-        averaging.eps,
-        averaging.nesterov,
-    )
+    settings, rule = task.settings, task.settings.averaging
+    return settings.lr, settings.weight_decay, rule.beta, rule.decay, rule.weight, rule.eps, rule.nesterov
 
 
 def _doubles(table: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Parameters that several ranks hold, as shards or replicas: how they are spread, and sums over them."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Sequence
@@ -11,8 +9,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch._subclasses import FakeTensor
-
-from .exchange import all_reduce
 
 PLAIN = (torch.nn.Parameter, Tensor)
 
@@ -60,6 +56,12 @@ def shared(tensor: Tensor, param: Any, like_it: bool = False) -> Tensor:
     return replicas.redistribute(mesh, param.placements if like_it else [Shard(0)] * mesh.ndim)
 
 
+def scattered(vector: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
+    """Cut whole tensors that lie end to end apart, and shard each as its parameter is."""
+    parts = zip(vector.reshape(-1).split([param.numel() for param in params]), params, strict=True)
+    return [shared(part.view(param.shape), param, like_it=True) for part, param in parts]
+
+
 def holds_replicas(group: Any, mesh: Any) -> bool:
     """Tell whether the user's group lies across the mesh, and so adds an axis to it."""
     if group is None or mesh is None:
@@ -67,19 +69,26 @@ def holds_replicas(group: Any, mesh: Any) -> bool:
     return len(set(dist.get_process_group_ranks(group)).intersection(mesh.mesh.flatten().tolist())) == 1
 
 
+def carrier(group: Any, device: torch.device) -> torch.device:
+    """Return `device` if the group can send from it. NCCL cannot from the CPU, nor gloo from MPS."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return device if device.type in (*kinds, "meta") else torch.device(kinds[0])
+
+
+def all_reduce(values: Tensor, group: Any, largest: bool = False) -> Tensor:
+    """Return the sum over the ranks, or the largest. `values` may be overwritten."""
+    sent = values.to(carrier(group, values.device))
+    dist.all_reduce(sent, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group)
+    return sent.to(values.device)
+
+
 class Axis(NamedTuple):
     """One dimension of a mesh."""
 
     group: Any
     dim: int | None  # the tensor's dimension that it splits, or None if its ranks hold replicas
-
-    @property
-    def size(self) -> int:
-        return self.group.size()
-
-    @property
-    def rank(self) -> int:
-        return self.group.rank()
+    size: int
+    rank: int
 
 
 class Ranks(NamedTuple):
@@ -92,10 +101,10 @@ class Ranks(NamedTuple):
     local: frozenset[int] = frozenset()  # dimensions along which the set needs no whole tensor
 
     @staticmethod
-    def of(param: Any) -> Ranks | None:
+    def of(param: Any) -> "Ranks | None":
         return Ranks(param.device_mesh, tuple(param.placements)) if is_distributed(param) else None
 
-    def sharing(self, group: Any) -> Ranks | None:
+    def sharing(self, group: Any) -> "Ranks | None":
         """Return the ranks that divide a costly oracle: the mesh's, and the replicas in the user's group."""
         shared = self._replace(shares=True, group=group if holds_replicas(group, self.mesh) else None)
         return None if shared.mesh is None and shared.group is None else shared
@@ -103,13 +112,10 @@ class Ranks(NamedTuple):
     def axes(self) -> list[Axis]:
         """Return the axes that matter, in the order in which they cut a tensor, and replicas last."""
         # FSDP2 cuts what tensor parallelism has cut already, and marks that with a `split_factor`.
-        order = sorted(
-            enumerate(self.placements), key=lambda each: (each[1].is_replicate(), _is_strided(each[1]))
-        )
-        axes = [
-            Axis(self.mesh.get_group(index), getattr(placement, "dim", None)) for index, placement in order
-        ]
-        axes += [] if self.group is None else [Axis(self.group, None)]
+        order = sorted((each.is_replicate(), _is_strided(each), i) for i, each in enumerate(self.placements))
+        dims = [(self.mesh.get_group(i), getattr(self.placements[i], "dim", None)) for *_, i in order]
+        dims += [] if self.group is None else [(self.group, None)]
+        axes = (Axis(group, dim, group.size(), group.rank()) for group, dim in dims)
         return [axis for axis in axes if axis.size > 1 and (self.shares or axis.dim is not None)]
 
     def exchanges(self) -> list[Axis]:
@@ -121,12 +127,6 @@ class Ranks(NamedTuple):
 
     def shards(self) -> int:
         return math.prod(axis.size for axis in self.axes() if axis.dim is not None)
-
-    def align(self, tensor: Any) -> Tensor:
-        """Return this rank's part of a DTensor, such as a gradient that is still a partial sum."""
-        if self.mesh is not None and tuple(tensor.placements) != self.placements:
-            tensor = tensor.redistribute(self.mesh, self.placements)
-        return local(tensor)
 
     def total(self, values: list[Tensor]) -> list[Tensor]:
         """Add vectors over all shards, in one exchange for each axis."""
@@ -155,11 +155,9 @@ class Ranks(NamedTuple):
     def interleaved(self) -> bool:
         """Tell whether the shards interleave, so that `cuts` does not describe them."""
         strided = [(index, each) for index, each in enumerate(self.placements) if _is_strided(each)]
-        for index, placement in strided:
-            later = [
-                i for i in range(index + 1, self.mesh.ndim) if self.placements[i].is_shard(placement.dim)
-            ]
-            if placement.split_factor != math.prod(map(self.mesh.size, later)):
+        for index, each in strided:
+            later = [i for i in range(index + 1, self.mesh.ndim) if self.placements[i].is_shard(each.dim)]
+            if each.split_factor != math.prod(map(self.mesh.size, later)):
                 return True
         return len(strided) > 1
 

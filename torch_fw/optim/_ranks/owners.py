@@ -4,20 +4,22 @@ Only directions travel to the owner, and only vertices back. Weights and state s
 """
 
 import heapq
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from .exchange import all_gather, all_to_all
-from .layout import Axis, Ranks, local, shared, spread_like, whole
+from .layout import Axis, Ranks, all_reduce, carrier, local, scattered, spread_like, whole
 
 #: A rank holds whole tensors of at most this many entries in all, or a single larger one.
 GATHERED = 2**26
 #: The entries of its own that a rank loads at once for the owners. It binds where ranks hold replicas.
 _LOADED = 2**28
+_Shapes = list[list[int]]
 
 
 def deal(costs: list[int], sizes: list[int], ranks: Ranks, work: Counter[int]) -> list[dict[int, int]]:
@@ -50,12 +52,6 @@ class Call(NamedTuple):
     owners: Sequence[int]  # for each tensor, in ascending order
 
 
-def on_whole(ranks: Ranks, calls: list[Call]) -> list[Tensor]:
-    """Return this rank's part of each call's answer."""
-    interleaved = ranks.interleaved() and ranks.exchanges()
-    return list(map(_on_every_rank, calls)) if interleaved else _at_owners(ranks, calls)
-
-
 class _Route(NamedTuple):
     """How one stack crosses one axis. Each list has an entry for each rank of the axis."""
 
@@ -68,17 +64,18 @@ class _Route(NamedTuple):
         return [self.counts[owner], *sizes]
 
 
-def _at_owners(ranks: Ranks, calls: list[Call]) -> list[Tensor]:
+def on_whole(ranks: Ranks, calls: list[Call]) -> list[Tensor]:
+    """Return this rank's part of each call's answer."""
+    if ranks.interleaved() and ranks.exchanges():
+        return list(map(_on_every_rank, calls))
     cuts, owners = [ranks.cuts(call.like.shape) for call in calls], [call.owners for call in calls]
     stacks, arity = [stack for call in calls for stack in call.stacks], len(calls[0].stacks)
     stride, journey = ranks.owners(), []
     for axis in ranks.exchanges():
         stride //= axis.size  # an owner's number has a digit for each axis
-        digits = [Counter(owner // stride for owner in each) for each in owners]
-        routes = [
-            _Route([tally[rank] for rank in range(axis.size)], cut.get(axis))
-            for tally, cut in zip(digits, cuts, strict=True)
-        ]
+        digits = ([owner // stride for owner in each] for each in owners)
+        counts = [list(map(each.count, range(axis.size))) for each in digits]
+        routes = list(map(_Route, counts, (cut.get(axis) for cut in cuts)))
         owners = [[owner % stride for owner in each if owner // stride == axis.rank] for each in owners]
         stacks = _collect(stacks, axis, [route for route in routes for _ in range(arity)])
         journey.append((axis, routes))
@@ -118,5 +115,38 @@ def _on_every_rank(call: Call) -> Tensor:
     answers = []
     for shards in zip(*call.stacks, strict=True):
         answer = call.function(*(whole(spread_like(x, call.like)).contiguous()[None] for x in shards))
-        answers.append(local(shared(answer[0].contiguous(), call.like, like_it=True)))
+        answers.append(local(*scattered(answer, [call.like])))
     return torch.stack(answers)
+
+
+def all_to_all(outgoing: list[Any], incoming: list[_Shapes], group: Any) -> list[list[Tensor]]:
+    """Send each rank its list of tensors, and return the list from each, whose shapes are `incoming`."""
+    device = outgoing[0][0].device
+    sent = _flatten([each for tensors in outgoing for each in tensors]).to(carrier(group, device))
+    sizes = [sum(map(math.prod, shapes)) for shapes in incoming]
+    received = sent.new_empty(sum(sizes))
+    dist.all_to_all_single(received, sent, sizes, [sum(map(Tensor.numel, each)) for each in outgoing], group)
+    return list(map(_unflatten, received.to(device).split(sizes), incoming))
+
+
+def all_gather(own: list[Tensor], incoming: list[_Shapes], group: Any) -> list[list[Tensor]]:
+    """Send every rank the same tensors, and return the list from each, whose shapes are `incoming`."""
+    device, sizes = own[0].device, [sum(map(math.prod, shapes)) for shapes in incoming]
+    sent, longest = _flatten(own).to(carrier(group, device)), max(sizes)
+    if longest * len(sizes) <= 2 * sum(sizes):
+        received = sent.new_empty(len(sizes), longest)
+        dist.all_gather(list(received), torch.nn.functional.pad(sent, (0, longest - len(sent))), group)
+        return list(map(_unflatten, received.to(device), incoming))
+    # Padding the idle ranks would cost more than adding up zeros, which is as exact.
+    received = sent.new_zeros(sum(sizes))
+    received.split(sizes)[dist.get_rank(group)].copy_(sent)
+    return list(map(_unflatten, all_reduce(received, group).to(device).split(sizes), incoming))
+
+
+def _flatten(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([each.reshape(-1) for each in tensors if each.numel()] or [tensors[0].reshape(0)])
+
+
+def _unflatten(flat: Tensor, shapes: _Shapes) -> list[Tensor]:
+    sizes = list(map(math.prod, shapes))
+    return list(map(Tensor.view, flat[: sum(sizes)].split(sizes), shapes))

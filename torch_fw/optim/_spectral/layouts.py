@@ -11,6 +11,7 @@ from ... import layers
 from ...layers import Weight, shape_of
 
 _CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
+_BLOCKS = (nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
 _ROLES = {"vector": "vector", "table": "embedding"}
 
 _HEAD = re.compile(
@@ -60,16 +61,12 @@ def _layout(weight: Weight) -> Layout:
 def _in_block(model: nn.Module, path: str) -> bool:
     """Tell whether a layer belongs to one of a numbered series of blocks."""
     parts = path.split(".")
-    around = [model.get_submodule(".".join(parts[:end])) for end in range(len(parts))]
-    return any(
-        isinstance(module, (nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerDecoderLayer))
-        or (
-            part.isdigit()
-            and type(module) not in _CONTAINERS
-            and not _HEAD.search(type(module).__name__.lower())
-        )
-        for part, module in zip(["", *parts], around, strict=False)
-    )
+    for end, part in enumerate(["", *parts[:-1]]):
+        module = model.get_submodule(".".join(parts[:end]))
+        is_plain = type(module) in _CONTAINERS or _HEAD.search(type(module).__name__.lower())
+        if isinstance(module, _BLOCKS) or (part.isdigit() and not is_plain):
+            return True
+    return False
 
 
 def _heads(model: nn.Module) -> list[nn.Module]:
@@ -83,9 +80,7 @@ def _heads(model: nn.Module) -> list[nn.Module]:
             named[".".join(parts[:end])] = module
     heads = list(named.values()) if named or not found else _last(model, found)
     classes = {_sides(each)[0] for each in heads}
-    return heads + [
-        each for path, each in found.items() if "aux" in path.lower() and _sides(each)[0] in classes
-    ]
+    return heads + [x for path, x in found.items() if "aux" in path.lower() and _sides(x)[0] in classes]
 
 
 def _last(model: nn.Module, found: dict[str, nn.Module]) -> list[nn.Module]:

@@ -13,9 +13,9 @@ from ...constraints.adapter import as_stacked
 from .._ranks.layout import whole
 from .._step.settings import State, step_count
 from ..options import FORMAT, Group
-from .groups import chosen_width, is_split, own_key, radius_of, unit_of
 from .oracle import balanced_lmo
 from .paces import MEMORY, share_of_noise
+from .sets import chosen_width, is_split, own_key, radius_of, unit_of
 
 _RATES = ("lr", "initial_lr", "max_lr", "min_lr")
 _LISTS = ("_last_lr", "lr_lambdas", "min_lrs", "max_lrs", "base_momentums", "max_momentums")
@@ -30,12 +30,8 @@ class Hint:
 
 def upgraded(groups: list[Group]) -> list[tuple[int, Group]]:
     """Return groups of format 2, each with the place of the one that it comes from."""
-    return [
-        (index, each)
-        for index, group in enumerate(groups)
-        for each in (_flattened(group) if group.get("format") == 1 and is_split(group) else [group])
-        if each["params"] or not group["params"]
-    ]
+    parts = (_flattened(each) if each.get("format") == 1 and is_split(each) else [each] for each in groups)
+    return [(at, x) for at, own in enumerate(parts) for x in own if x["params"] or not groups[at]["params"]]
 
 
 def _flattened(group: Group) -> Iterator[Group]:
@@ -83,11 +79,8 @@ def regrouped(live: list[Group], saved: dict[str, Any]) -> tuple[list[Group], di
         rest = {name: param for name, param in _by_name(group).items() if name in owners}
         if rest and saved["param_groups"][0].get("format") == 1:
             found.append(group | _holding(rest))
-            rates = {
-                "lr": last["lr"]
-                * group.get("initial_lr", group["lr"])
-                / (last.get("initial_lr", last["lr"]) or 1)
-            }
+            share = last["lr"] / (last.get("initial_lr", last["lr"]) or 1)
+            rates = {"lr": share * group.get("initial_lr", group["lr"])}
             groups.append(group | rates | _holding({name: (name,) for name in rest}))
             hosts.append(hosts[-1])
         elif rest:
@@ -102,10 +95,9 @@ def _refuse_if_misread(live: list[Group], saved: list[Group]) -> None:
     for ours, theirs in zip(live, saved, strict=False):
         read = theirs.get("format") == 1 and is_split(theirs) and own_key(theirs, "multiple") not in theirs
         if theirs.keys() == {"params"} or (read and unit_of(ours) != unit_of(theirs)):
-            raise ValueError(
-                "this distributed checkpoint has other groups than the optimizer: convert it with "
-                "torch.distributed.checkpoint.format_utils.dcp_to_torch_save, and call load_state_dict"
-            )
+            cause = "this distributed checkpoint has other groups than the optimizer"
+            tool = "torch.distributed.checkpoint.format_utils.dcp_to_torch_save"
+            raise ValueError(f"{cause}: convert it with {tool}, and call load_state_dict")
 
 
 def fit_schedulers(optimizer: Any, sources: dict[int, list[int]]) -> None:

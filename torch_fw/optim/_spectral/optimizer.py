@@ -12,26 +12,22 @@ from torch.optim.optimizer import ParamsT
 
 from ...constraints import Constraint, L2Ball
 from ...constraints.adapter import as_stacked
-from ...constraints.numerics import lp_norm, rows, working_dtype
-from .._base import FrankWolfeOptimizer
+from ...constraints.numerics import lp_norm, working_dtype
+from .._base import FrankWolfeOptimizer, average
 from .._constrain import constrain
-from .._fast.load import buffers, stack_up
-from .._fast.move import step_to_vertex
+from .._fast.move import Subproblem, dots
 from .._fast.plan import plan
-from .._fast.subproblem import Subproblem, dots
 from .._keywords import drop_keywords
 from .._ranks.layout import has_values, shards, whole
 from .._rules import Rule, frozen_groups, listed, parameter_groups
 from .._state_dict import ParamGroup
 from .._step import idle
-from .._step.formulas import average
 from .._step.settings import START, Averaging, Settings, State, Task, step_count
 from .._step.whole import Record
-from ..options import Group, constraint_of, parameter_name
-from . import kinds, migration, paces
-from .groups import chosen_width, head_step_of, is_split, own_key, unit_of, widen, width_of
+from ..options import Group, constraint_of, names_of
+from . import migration, paces, sets
 from .oracle import StepsOnly, balanced_lmo
-from .sets import MATRIX_STEP, WIDTHS, Assignment, assign, assign_model
+from .sets import chosen_width, is_split, own_key, unit_of, widen
 
 #: A set that we choose leaves the weights as they stand at least this much room.
 _HEADROOM = 1.25
@@ -64,7 +60,7 @@ class SpectralFW(FrankWolfeOptimizer):
 
     _optional = frozenset(["pace", "capturable", "foreach"])
     _needs_a_set = True
-    _assigned: Mapping[Tensor, Assignment] = {}  # what the module tells, while the groups are being built
+    _assigned: Mapping[Tensor, sets.Assignment] = {}  # by the module, while the groups are being built
     _former_groups: Any = None  # for `fit_schedulers`, after loading other groups
 
     def __init__(
@@ -82,17 +78,11 @@ class SpectralFW(FrankWolfeOptimizer):
     ) -> None:
         rules = listed(rules or ())
         if isinstance(model := params, nn.Module):
-            self._assigned = assign_model(model)
-            params = [
-                each
-                for each in model.named_parameters()
-                if each[1].is_floating_point() or each[1].requires_grad
-            ]
+            self._assigned = sets.assign_model(model)
+            params = [(n, p) for n, p in model.named_parameters() if p.is_floating_point() or p.requires_grad]
             params = [*parameter_groups(model, rules), *frozen_groups(model, rules)] if rules else params
         elif rules:
-            raise ValueError(
-                f"rules go by names, so SpectralFW needs the module, got {type(params).__name__}"
-            )
+            raise ValueError(f"rules go by names, so SpectralFW needs the module, got {type(params)}")
         drop_keywords(self, options, without="capturable")
         super().__init__(
             cast(ParamsT, params), lr, radius=radius, pace=pace, role=None, momentum=momentum,
@@ -122,25 +112,21 @@ class SpectralFW(FrankWolfeOptimizer):
         keys, count = ("constraint", "centered", "infeasible", "joint"), len(self.param_groups)
         rule = Rule("*", **{key: group.pop(key, self.defaults.get(key)) for key in keys})
         self.add_param_group(group | {"constraint": None, "centered": False})
-        added = list(enumerate(self.param_groups))[count:]
-        constrain(
-            self, {parameter_name(g, i, at): p for i, g in added for at, p in enumerate(g["params"])}, rule
-        )
+        added = [names_of(each, index) for index, each in enumerate(self.param_groups)][count:]
+        constrain(self, {name: param for names in added for param, name in names.items()}, rule)
 
     def _split(self, group: Group, has_radius: bool) -> list[Group]:
         names, alike = group.get("param_names") or [""] * len(group["params"]), dict[Any, Group]()
         for name, param in zip(names, group["params"], strict=True):
-            known = self._assigned.get(param)
-            found = (
-                known if known and group["role"] in (None, known.role) else assign(name, param, group["role"])
-            )
+            if not ((found := self._assigned.get(param)) and group["role"] in (None, found.role)):
+                found = sets.assign(name, param, group["role"])
             # How a set of the user's compares with the role's depends on the shape.
             key = found, id(param) if is_lazy(param) else group["constraint"] and param.shape
             part = alike.setdefault(key, group | {"params": [], "param_names": []})
             part["params"].append(param)
             part["param_names"].append(name)
         only_vectors = has_radius and all(found.role == "vector" for found, _ in alike)
-        alike = alike or {(assign("", torch.empty(1, device="meta"), group["role"]), None): group}
+        alike = alike or {(sets.assign("", torch.empty(1, device="meta"), group["role"]), None): group}
         for index, ((found, _), part) in enumerate(alike.items()):
             if "param_names" not in group:
                 part.pop("param_names", None)
@@ -159,11 +145,10 @@ class SpectralFW(FrankWolfeOptimizer):
             self.param_groups = list(map(ParamGroup, groups))
         for group in self.param_groups:
             if group[own_key(group, "unit")] is None and not is_lazy(group["params"][0]):
-                _give_role(
-                    group, assign((group.get("param_names") or [""])[0], group["params"][0], group["role"])
-                )
+                name = (group.get("param_names") or [""])[0]
+                _give_role(group, sets.assign(name, group["params"][0], group["role"]))
             elif group["radius"] is not None and group[own_key(group, "unit")] and chosen_width(group):
-                widen(group, group["radius"] / MATRIX_STEP)  # a schedule may have changed it
+                widen(group, group["radius"] / sets.MATRIX_STEP)  # a schedule may have changed it
         return self.param_groups
 
     def _prepare(self, new: set[int]) -> bool:
@@ -198,18 +183,18 @@ class SpectralFW(FrankWolfeOptimizer):
         heeds = {param: float(state.get("heed", 0)) for param, state in states.items() if step_count(state)}
         matrices = [p for p, group in starting.items() if group["role"] == "matrix" and p.ndim > 1]
         norms = self._measure(matrices, L2Ball(1))
-        for param, kind in kinds.kinds_of([*starting], groups, heeds, self._measure).items():
+        for param, kind in paces.kinds_of([*starting], groups, heeds, self._measure).items():
             group, norm = starting[param], norms.get(param, math.nan)
             pace = group.get("pace") or paces.pace_of(group["role"], kind, unit_of(group), param.shape, norm)
             states[param]["pace"].fill_(pace)
-            states[param]["heed"].fill_(kinds.HEEDS[kind])
+            states[param]["heed"].fill_(paces.HEEDS[kind])
 
     def _measure(self, params: list[Tensor], within: Any, function: Any = None) -> dict[Tensor, float]:
         """Return how much of a set each parameter uses, or a function of weights as the set sees them."""
         task = Task(Settings(1.0), as_stacked(within), params, [START] * len(params))
         found = dict[Tensor, float]()
         for bucket in plan([task], self.process_group):
-            x = stack_up(bucket, shards(bucket.params))
+            x = bucket.stack_up(shards(bucket.params))
             sizes = bucket.measure(lambda each, x: (function or each.usage_stack)(x), x)
             found.update(zip(bucket.params, sizes, strict=True))
         return found
@@ -221,7 +206,7 @@ class SpectralFW(FrankWolfeOptimizer):
         squares = grad.square().sum(), state.get("momentum_buffer", grad).square().sum()
         if group["nesterov"]:
             m = (1 - beta) * grad + beta * m
-        reach = (x * m).sum().abs() / m.abs().sum() / step if (step := head_step_of(group)) else None
+        reach = (x * m).sum().abs() / m.abs().sum() / step if (step := sets.head_step_of(group)) else None
         kept = [state[name] for name in paces.SCALARS]
         multiple = paces.multiple(*squares, kept, beta, state["step"], reach)
         if stacked.entrywise:  # the average would go on driving a dead unit's bias down
@@ -232,8 +217,6 @@ class SpectralFW(FrankWolfeOptimizer):
         eta = min(1, group["lr"] / self._width(group) * float(multiple))
         return idle.restore(x + eta * (s - x), x, m, constraint)
 
-    _quickened = update
-
     def _quick_settings(self, group: Group) -> Settings:
         settings = Settings.of(group, Averaging.momentum(group["momentum"], group["nesterov"]), "fixed")
         width = self._width(group)
@@ -241,16 +224,17 @@ class SpectralFW(FrankWolfeOptimizer):
             lr=settings.lr / width,
             weight_decay=settings.weight_decay * width,
             scalars=paces.SCALARS,
-            own_move=_move_for(head_step_of(group)),
+            own_move=_move_for(sets.head_step_of(group)),
             beta_at=paces.momentum,
         )
 
     def _width(self, group: Group) -> float:
         if (constraint := constraint_of(group)) is None:
             raise ValueError("SpectralFW leaves no parameter free, but a group's constraint was set to None")
-        key, known = (group.get(own_key(group, "unit")), *map(id, group["params"][:1])), self._widths
+        key = group.get(own_key(group, "unit")), *map(id, group["params"][:1])
+        known = vars(self).setdefault("_widths", {})
         if known.get(key, (None,))[0] is not constraint:
-            known[key] = constraint, width_of(group, constraint)
+            known[key] = constraint, sets.width_of(group, constraint)
         return known[key][1]
 
     def _under_a_rule(self, group: Group, native: bool) -> Group:
@@ -262,10 +246,6 @@ class SpectralFW(FrankWolfeOptimizer):
             return group["role"], None
         length = float(group["lr"] * state["pace"]) * unit_of(group).diameter(param.shape) / 2
         return group["role"], float(length / whole(param).to(working_dtype(param.dtype)).norm())
-
-    @functools.cached_property
-    def _widths(self) -> dict[Any, tuple[Constraint, float]]:
-        return {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load state, options and sets. Where the saved groups differ, the parameters go by their names."""
@@ -290,27 +270,28 @@ def _move_for(head_step: float | None) -> Any:
 def _move(head_step: float | None, problem: Subproblem) -> list[Record]:
     """Do `SpectralFW.update` for a bucket."""
     bucket, g, name = problem.bucket, problem.g, problem.bucket.settings.averaging.average
-    norms = torch.stack(torch._foreach_norm([*g, *(buffers(bucket, name) if name else g)]))
+    norms = torch.stack(torch._foreach_norm([*g, *(bucket.buffers(name) if name else g)]))
     now, mean = bucket.total([norms.square_()])[0].chunk(2)
     entries = [state[name] for name in paces.SCALARS for state in bucket.states]
     kept = torch.stack(entries).chunk(3)
     reach = None
     if head_step:
-        along, size = bucket.sums(dots(problem.x, problem.m), [lp_norm(rows(m), 1) for m in problem.m])
+        along, size = bucket.sums(dots(problem.x, problem.m), [lp_norm(m, 1) for m in problem.m])
         reach = along.abs_() / size / head_step
     multiples = paces.multiple(now, mean, kept, bucket.settings.averaging.beta, bucket.step, reach)
     torch._foreach_copy_(entries[-len(now) :], kept[-1].unbind())
     if bucket.constraint.entrywise:
-        pairs = zip(problem.m, stack_up(bucket, g), strict=True)
+        pairs = zip(problem.m, bucket.stack_up(g), strict=True)
         problem.m = [idle.keep_where_nonzero(each, of, out=torch.empty_like(each)) for each, of in pairs]
-    return step_to_vertex(problem, balanced_lmo, multiples)
+    return problem.step_to_vertex(balanced_lmo, multiples)
 
 
-def _give_role(group: Group, found: Assignment) -> None:
+def _give_role(group: Group, found: sets.Assignment) -> None:
     """Give a group its role and unit, and a set if it has none. A lazy parameter waits for its shape."""
     lazy = any(map(is_lazy, group["params"]))
     ours = group["constraint"] is None or (is_split(group) and chosen_width(group))
     group.update({own_key(group, "unit"): None if lazy else repr(found.unit), own_key(group, "chosen"): None})
     group["role"] = group["role"] if lazy else found.role
     if ours:
-        widen(group, WIDTHS[found.role] if group["radius"] is None else group["radius"] / MATRIX_STEP)
+        radius = group["radius"]
+        widen(group, sets.WIDTHS[found.role] if radius is None else radius / sets.MATRIX_STEP)

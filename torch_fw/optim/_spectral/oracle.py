@@ -1,7 +1,6 @@
 """The vertex that `SpectralFW` steps towards."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -13,18 +12,13 @@ from ...constraints.stacked import StackedSet
 
 def balanced_lmo(constraint: StackedSet, direction: Tensor) -> Tensor:
     """Call the oracle on a stack. That of a spectral ball first evens out the rows and columns."""
-    return (
-        constraint.by_parts(_of_a_part, direction)
-        if constraint.at_origin
-        else constraint.lmo_stack(direction)
-    )
+
+    def lmo(part: StackedSet, own: Tensor) -> Tensor:
+        return part.balanced_lmo_stack(own) if isinstance(part, SpectralBall) else part.lmo_stack(own)
+
+    return constraint.by_parts(lmo, direction) if constraint.at_origin else constraint.lmo_stack(direction)
 
 
-def _of_a_part(part: StackedSet, direction: Tensor) -> Tensor:
-    return part.balanced_lmo_stack(direction) if isinstance(part, SpectralBall) else part.lmo_stack(direction)
-
-
-@dataclass(frozen=True)
 class StepsOnly(StackedSet):
     """A set that gives the steps, while `constrain` decides where the weights end."""
 

@@ -49,8 +49,8 @@ def is_masked(constraint: StackedSet) -> bool:
     return constraint.at_origin and not constraint.solid
 
 
-def is_restored(constraint: StackedSet) -> bool:
-    return constraint.solid and not constraint.entrywise
+def is_restored(constraint: StackedSet, loops: bool = True) -> bool:
+    return constraint.solid and not constraint.entrywise and (loops or not constraint.at_origin)
 
 
 def restored(constraint: StackedSet, y: Tensor, x: Tensor, m: Tensor) -> Tensor:

@@ -23,6 +23,11 @@ def capturing() -> bool:
     return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
+def refusal(what: str, cause: str) -> RuntimeError:
+    advice = "Otherwise capture the forward and backward passes, and step outside the graph"
+    return RuntimeError(f"{what} cannot be captured in a CUDA graph: {cause}. {advice}")
+
+
 class Averaging(NamedTuple):
     """m ← β·m + (1 − β)·g, and v ← decay·v + weight·g² for the metric H = √v + eps."""
 
@@ -153,9 +158,8 @@ class Task(NamedTuple):
         return Task(settings, None if constraint is None else as_stacked(constraint), params, own, group)
 
     def at(self, places: list[int]) -> "Task":
-        return self._replace(
-            params=[self.params[at] for at in places], states=[self.states[at] for at in places]
-        )
+        params = [self.params[at] for at in places]
+        return self._replace(params=params, states=[self.states[at] for at in places])
 
     def select(self, chosen: set[int]) -> "Task":
         """Return the task for the parameters of these ids."""

@@ -8,7 +8,6 @@ from torch import Tensor
 from ...constraints.numerics import working_dtype
 from .._ranks.layout import local
 from .settings import Settings, State, step_count
-from .weights import round_weights
 
 _SHAPED: tuple[str, ...] = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual")
 _SHAPED += ("to_hidden", "multiplier", "owed")  # those of `constrain`
@@ -68,6 +67,21 @@ def refresh(state: State, param: Tensor, settings: Settings, limits: Any) -> Sta
         center = local(state["center"]) if settings.centered and "center" in state else None
         residual.masked_fill_(~_belongs(residual, local(param).detach(), center, limits), 0)
     return complete(state, param, settings)
+
+
+def round_weights(x: Tensor, center: Tensor | None, dtype: torch.dtype, limits: Any) -> tuple[Tensor, Tensor]:
+    """Return the weights in `dtype`, and what that rounding lost."""
+
+    def seen(weights: Tensor) -> Tensor:
+        return weights.to(x.dtype) if center is None else weights - center
+
+    weights = (x if center is None else x + center).to(dtype)
+    if limits and limits[0] < limits[1]:
+        # The nearest value may lie just outside a box; its neighbour does not.
+        offset = seen(weights)
+        inwards = offset.clamp(*limits).sub_(offset).sign_().to(dtype)
+        weights = weights.nextafter(weights.add(inwards, alpha=torch.finfo(dtype).max))
+    return weights, x - seen(weights)
 
 
 def _belongs(residual: Tensor, weights: Tensor, center: Tensor | None, limits: Any) -> Tensor:

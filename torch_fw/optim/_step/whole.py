@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ...constraints.numerics import working_dtype
-from ...constraints.stacked import DRIFT, mended
-from .._ranks.layout import local, shared, whole
+from ...constraints.stacked import DRIFT, StackedSet, mended
+from .._ranks.layout import local, scattered, shards, whole
 from ..options import constraint_of
 from .settings import State, Task, step_count
-from .weights import decayed, round_weights
+from .state import round_weights
 
 Update = Callable[..., Tensor]
 _OF_THE_BASE = ("step", "center", "residual", "settled")
@@ -49,6 +49,18 @@ def step(task: Task, update: Update) -> Iterator[Record]:
             yield Record(part.params, gaps[0].expand(count), 1.0, [torch.tensor([moves] * count)], len(gaps))
 
 
+def decayed(constraint: StackedSet | None, x: Tensor, keep: float) -> Tensor:
+    """Shrink x towards the origin, or towards a member near it if the set might not hold it."""
+    if constraint is None or constraint.at_origin:
+        return x * keep
+    if constraint.entrywise:
+        return constraint.project_stack(x * keep)
+    zero = torch.zeros_like(x)
+    if constraint.supports("repair"):
+        return x.lerp(constraint.repair_stack(zero), 1 - keep)
+    return x.lerp((constraint.lmo_stack(zero + 1) + constraint.lmo_stack(zero - 1)) / 2, 1 - keep)
+
+
 def parts_of(task: Task) -> list[Task]:
     places = [at for at, param in enumerate(task.params) if param.numel()]
     return [task.at(places)] if task.settings.joint and places else [task.at([at]) for at in places]
@@ -59,12 +71,6 @@ def gather(task: Task, tensors: list[Tensor]) -> Tensor:
     like = task.params[0]
     parts = [whole(each).to_dense().to(like.device, working_dtype(like.dtype)) for each in tensors]
     return torch.cat([each.flatten() for each in parts]) if task.settings.joint else parts[0].contiguous()
-
-
-def _scatter(task: Task, x: Tensor) -> list[Tensor]:
-    """Undo `gather`."""
-    parts = zip(x.reshape(-1).split([param.numel() for param in task.params]), task.params, strict=True)
-    return [shared(part.view(param.shape), param, like_it=True) for part, param in parts]
 
 
 def weights_of(task: Task) -> tuple[Tensor, Tensor | None]:
@@ -130,17 +136,17 @@ def _entries(task: Task, own: State, x: Tensor) -> list[State]:
     """Undo `_own_state`, for each parameter."""
     states: list[State] = [{} for _ in task.params]
     for name in (name for name in own if name != "step"):
-        values = _scatter(task, own[name]) if _has_shape(own[name], x) else [own[name]] * len(states)
+        values = scattered(own[name], task.params) if _has_shape(own[name], x) else [own[name]] * len(states)
         for state, value in zip(states, values, strict=True):
             state[name] = copy.deepcopy(value) if task.settings.joint else value
     return states
 
 
 def _store(task: Task, x: Tensor, center: Tensor | None, own: State) -> None:
-    centers = [None] * len(task.params) if center is None else list(map(local, _scatter(task, center)))
-    given = zip(task.params, task.states, _scatter(task, x), centers, _entries(task, own, x), strict=True)
+    centers = [None] * len(task.params) if center is None else shards(scattered(center, task.params))
+    parts, limits = scattered(x, task.params), task.constraint and task.constraint.limits
+    given = zip(task.params, task.states, parts, centers, _entries(task, own, x), strict=True)
     for param, state, part, middle, entries in given:
-        limits = task.constraint and task.constraint.limits
         weights, lost = round_weights(local(part), middle, param.dtype, limits)
         local(param).copy_(weights)
         if "residual" in state:

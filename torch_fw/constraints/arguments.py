@@ -18,37 +18,43 @@ class Unfit(Exception):
     """Holds what an argument must be, and the value that it has instead."""
 
 
+def checked(check: Check, value: Any, name: str) -> Any:
+    try:
+        return check(value)
+    except Unfit as unfit:
+        raise ValueError(f"{name} must be {unfit.args[0]}, got {unfit.args[1]!r}") from None
+
+
 def check_fields(owner: Any) -> None:
     for field in dataclasses.fields(owner):
+        name = f"{type(owner).__name__}: {field.name}"
         for check in getattr(field.type, "__metadata__", ()):
-            try:
-                vars(owner)[field.name] = check(getattr(owner, field.name))
-            except Unfit as unfit:
-                wanted, got = unfit.args
-                name = f"{type(owner).__name__}: {field.name}"
-                raise ValueError(f"{name} must be {wanted}, got {got!r}") from None
+            vars(owner)[field.name] = checked(check, getattr(owner, field.name), name)
+
+
+def such_that(allowed: Callable[[Any], Any], wanted: str) -> Check:
+    def check(value: Any) -> Any:
+        if not allowed(value):
+            raise Unfit(wanted, value)
+        return value
+
+    return check
+
+
+def is_a(kind: type, value: Any) -> bool:
+    """Tell whether a value is such a number. Python counts a truth value as one."""
+    return isinstance(value, kind) and not isinstance(value, bool)
 
 
 def number(allowed: Callable[[float], bool], wanted: str) -> Check:
-    def check(value: Any) -> float:
-        if isinstance(value, Tensor) and value.ndim == 0:
-            value = value.item()
-        if isinstance(value, bool) or not isinstance(value, Real) or not allowed(float(value)):
-            raise Unfit(wanted, value)
-        return float(value)
-
-    return check
+    check = such_that(lambda value: is_a(Real, value) and allowed(float(value)), wanted)
+    return lambda x: float(check(x.item() if isinstance(x, Tensor) and x.numel() == 1 else x))
 
 
 def integer(least: float = -math.inf, most: float = math.inf) -> Check:
-    def check(value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            raise Unfit("an integer" if least == -math.inf else f"an integer of at least {least}", value)
-        if int(value) > most:
-            raise Unfit(f"at most {most}", value)
-        return int(value)
-
-    return check
+    wanted = "an integer" if least == -math.inf else f"an integer of at least {least}"
+    check = such_that(lambda value: is_a(Integral, value) and value >= least, wanted)
+    return lambda value: int(such_that(lambda value: value <= most, f"at most {most}")(check(value)))
 
 
 def several(check: Check) -> Check:
@@ -89,11 +95,12 @@ def number_or_array(value: Any, infinite: bool = False) -> float | Tensor:
 
 
 def _count_or_share(k: Any) -> float:
-    if isinstance(k, Integral) and not isinstance(k, bool) and int(k) >= 1:
+    if is_a(Integral, k) and k >= 1:
         return int(k)
     return number(lambda share: 0 < share < 1, "a positive integer (a count) or a float below 1 (a share)")(k)
 
 
+positive = number(lambda value: 0 < value < math.inf, "a positive finite number")
 _finite = number(math.isfinite, "finite")
 Accuracy = Annotated[float, number(lambda tol: 0 <= tol < 1, "in [0, 1)")]
 Count = Annotated[int, integer(least=1)]
@@ -101,7 +108,7 @@ CountOrShare = Annotated[float, _count_or_share]
 Dim = Annotated[int, integer()]
 Exponent = Annotated[float, number(lambda p: p >= 1, "at least 1")]
 Finite = Annotated[float, _finite]
-Positive = Annotated[float, number(lambda value: 0 < value < math.inf, "a positive finite number")]
+Positive = Annotated[float, positive]
 
 
 def resolve_k(k: float, size: int) -> int:
