@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._base import Constraint
-from .arguments import Positive, Unfit, array, cast_like, fits, number_or_array
+from .arguments import Positive, Unfit, array, cast_like, number_or_array
 from .numerics import divide, peak, rows
 from .stacked import Slack, StackedSet
 
@@ -80,9 +80,7 @@ class Entrywise(StackedSet):
             return float(width.cpu().double().expand(*shape).norm())
         return width * math.sqrt(math.prod(shape))
 
-    def check_shape(self, shape: Sequence[int]) -> None:
-        if not all(fits(bound, tuple(shape)) for bound in self._bounds):
-            raise self._refuse(shape, "a shape that its bounds broadcast to")
+    check_shape = StackedSet._check_broadcasts
 
 
 def _all(truth: bool | Tensor) -> bool:
@@ -177,10 +175,6 @@ class Masked(Entrywise):
     def _bounds(self) -> tuple[Tensor, Tensor]:
         upper = torch.where(self.mask, math.inf, 0.0)
         return 0 - upper, upper
-
-    def check_shape(self, shape: Sequence[int]) -> None:
-        if not fits(self.mask, tuple(shape)):
-            raise self._refuse(shape, "a shape that its mask broadcasts to")
 
     def project_stack(self, x: Tensor) -> Tensor:
         return torch.where(cast_like(self.mask, x), x, 0)

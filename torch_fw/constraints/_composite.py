@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._base import Constraint
 from .adapter import as_stacked
-from .arguments import Count, Dim, Unfit, cast_like, fits, integer, number_or_array, one_or_several, several
+from .arguments import Count, Dim, Unfit, cast_like, integer, number_or_array, one_or_several, several
 from .numerics import rows
 from .stacked import Slack, StackedSet, option
 from .text import parse_constraint
@@ -246,8 +246,7 @@ class Shifted(_Wrapper):
     reads_shape = of_all_parts("reads_shape")
 
     def check_shape(self, shape: Sequence[int]) -> None:
-        if not fits(self.center, tuple(shape)):
-            raise self._refuse(shape, "a shape that its centre broadcasts to")
+        self._check_broadcasts(shape)
         self.set.check_shape(shape)
 
     def _split(self, stack: Tensor) -> list[tuple[StackedSet, Tensor]]:

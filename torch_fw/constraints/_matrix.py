@@ -34,13 +34,10 @@ def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
 class _Iterative(StackedSet):
     """A set whose oracle aims at a relative error `tol`, and is exact if that is 0."""
 
-    @abstractmethod
-    def _is_exact(self, shape: Sequence[int]) -> bool: ...
-
-    def lmo_error(self, direction: Tensor, answer: Tensor) -> float:
+    def lmo_error(self: Any, direction: Tensor, answer: Tensor) -> float:
         if direction.numel() == 0 or self._is_exact(direction.shape):
             return 0.0
-        exact: Constraint = self
+        exact = self
         while (sharper := exact.sharpened()) is not exact:
             exact = sharper
         direction = self._stack(direction)[0]

@@ -33,9 +33,7 @@ def nearest_weights(atoms: Array, x: Array) -> Array:
     # The non-negative w that minimises ‖Pw‖² + (Σw − 1)² is a multiple of the answer.
     offsets = (atoms - x).T
     system = np.vstack([offsets / (np.abs(offsets).max() or 1.0), np.ones(len(atoms))])
-    target = np.zeros(len(system))
-    target[-1] = 1
-    weights = nnls(system, target, maxiter=100 * len(atoms))[0]
+    weights = nnls(system, np.r_[np.zeros(len(x)), 1], maxiter=100 * len(atoms))[0]
     return weights / weights.sum()
 
 

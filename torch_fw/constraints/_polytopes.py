@@ -2,7 +2,6 @@
 
 import graphlib
 import math
-import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any
@@ -13,11 +12,12 @@ from torch import Tensor
 
 from ._linear import TIGHT, UNFINISHED, nearest_in_metric, reconciled
 from ._on_cpu import Array, CpuPolytope, nearest_weights, on_cpu, to_numpy
-from .arguments import Positive, array, cast_like, optional, such_that
+from .arguments import Positive, array, cast_like, integer, optional, several, such_that
 from .numerics import normalized, rows
 from .stacked import option
 
 _ROUNDING = 1e-13  # a cycle that is negative by less than this share of the largest cost counts as free
+_PAIRS = such_that(lambda edges: set(map(len, edges)) == {2}, "pairs of nodes")
 
 
 class ConvexHull(CpuPolytope):
@@ -143,21 +143,14 @@ class FlowPolytope(CpuPolytope):
     `solve_traffic`.
     """
 
-    edges: Sequence[tuple[int, int]]
-    source: int
-    sink: int
+    edges: Annotated[Sequence[tuple[int, int]], several(several(integer())), _PAIRS]
+    source: Annotated[int, integer()]
+    sink: Annotated[int, integer()]
     demand: Positive = option(1.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        try:
-            edges = tuple((operator.index(tail), operator.index(head)) for tail, head in self.edges)
-            ends = operator.index(self.source), operator.index(self.sink)
-        except (TypeError, ValueError) as error:
-            given = f"edges={self.edges!r}, source={self.source!r}, sink={self.sink!r}"
-            raise ValueError(f"FlowPolytope: nodes must be integers and edges pairs, got {given}") from error
-        vars(self).update(edges=edges, source=ends[0], sink=ends[1])
-        self._vertex(np.zeros(len(edges)))  # refuses a graph without a path
+        self._vertex(np.zeros(len(self.edges)))  # refuses a graph without a path
 
     @cached_property
     def _graph(self) -> tuple[Any, Any, int, int, int]:

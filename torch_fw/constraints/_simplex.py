@@ -55,7 +55,6 @@ class Simplex(SparseVertices):
         return rows(x).abs().sum(1) / self.radius
 
     def diameter(self, shape: Sequence[int]) -> float:
-        size = math.prod(shape)
-        if size > 1:
+        if (size := math.prod(shape)) > 1:
             return math.sqrt(2) * self.radius
         return self.radius if size and not self.equality else 0.0

@@ -46,15 +46,20 @@ def is_a(kind: type, value: Any) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
 def number(allowed: Callable[[float], bool], wanted: str) -> Check:
     check = such_that(lambda value: is_a(Real, value) and allowed(float(value)), wanted)
-    return lambda x: float(check(x.item() if isinstance(x, Tensor) and x.numel() == 1 else x))
+    return lambda value: float(check(_scalar(value)))
 
 
 def integer(least: float = -math.inf, most: float = math.inf) -> Check:
     wanted = "an integer" if least == -math.inf else f"an integer of at least {least}"
     check = such_that(lambda value: is_a(Integral, value) and value >= least, wanted)
-    return lambda value: int(such_that(lambda value: value <= most, f"at most {most}")(check(value)))
+    small = such_that(lambda value: value <= most, f"at most {most}")
+    return lambda value: int(small(check(_scalar(value))))
 
 
 def several(check: Check) -> Check:
@@ -127,11 +132,3 @@ def cast_like(value: float | Tensor, x: Tensor) -> Any:
     if (x.device, dtype) not in copies:
         copies[x.device, dtype] = value.to(x.device, dtype)
     return copies[x.device, dtype]
-
-
-def fits(value: float | Tensor, shape: tuple[int, ...]) -> bool:
-    """Tell whether `value` broadcasts to `shape`."""
-    if not isinstance(value, Tensor):
-        return True
-    pairs = zip(reversed(value.shape), reversed(shape), strict=False)
-    return value.ndim <= len(shape) and all(own in (1, wanted) for own, wanted in pairs)

@@ -192,6 +192,13 @@ class StackedSet(Constraint):
             if not -len(shape) <= dim < len(shape):
                 raise self._refuse(shape, f"a dimension {dim}")
 
+    def _check_broadcasts(self: Any, shape: Sequence[int]) -> None:
+        for name in self.__match_args__:
+            own = getattr(getattr(self, name), "shape", ())
+            pairs = zip(reversed(own), reversed(shape), strict=False)
+            if len(own) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+                raise self._refuse(shape, f"a shape that its {name} broadcasts to")
+
     def _check_matrix(self, shape: Sequence[int]) -> None:
         if len(shape) < 2:
             raise self._refuse(shape, "at least two dimensions")
@@ -230,9 +237,16 @@ class StackedSet(Constraint):
 
 def mended(constraint: StackedSet, x: Tensor, share: float = 1.0) -> Tensor:
     """Repair the weights that lie outside by more than `share` of the tolerance, and keep the others."""
-    slack = Slack.of(x)
-    inside = constraint.contains_stack(x, slack._replace(rtol=slack.rtol * share))
-    return torch.where(spread(inside, x), x, constraint.repair_stack(x))
+    rtol = rtol_of(x.dtype) * share
+
+    def mend(part: StackedSet, x: Tensor) -> Tensor:
+        if hasattr(type(part), "norm_stack"):  # a ball needs to be measured only once
+            usage = spread(part.usage_stack(x), x)
+            return x / usage.masked_fill_(usage <= 1 + rtol, 1)
+        inside = part.contains_stack(x, Slack.of(x)._replace(rtol=rtol))
+        return torch.where(spread(inside, x), x, part.repair_stack(x))
+
+    return constraint.by_parts(mend, x) if constraint.at_origin else mend(constraint, x)
 
 
 def towards(constraint: StackedSet, x: Tensor, member: Tensor) -> Tensor:

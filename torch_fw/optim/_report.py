@@ -11,8 +11,9 @@ from ..constraints import Constraint
 from ..constraints.adapter import as_stacked
 from ..constraints.numerics import working_dtype
 from ._base import FrankWolfeOptimizer
-from ._constrain import attached, readers_of
+from ._constrain.attachment import attached
 from ._constrain.bindings import group_of
+from ._constrain.optimizers import readers_of
 from ._constrain.projector import settings_of
 from ._joint import joint_usage
 from ._ranks.layout import whole

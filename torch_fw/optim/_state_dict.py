@@ -93,10 +93,6 @@ def _placeholders(optimizer: Any, saved: dict[str, Any]) -> dict[Any, State]:
 class Loader:
     """Does all that can fail before PyTorch changes anything, and puts the result in place after it has."""
 
-    def __init__(self) -> None:
-        self._constraints: list[Any] = []
-        self._state: dict[Tensor, State] = {}
-
     def decode(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         if missing := sorted({"state", "param_groups"} - saved.keys()):
             raise ValueError(f"an optimizer's state dict has {missing}, got the keys {list(saved)[:5]}")
@@ -104,6 +100,7 @@ class Loader:
             counts = f"{len(saved['param_groups'])} groups, the optimizer {len(optimizer.param_groups)}"
             raise ValueError(f"the state dict has {counts}")
         groups, states, others = [], dict(saved["state"]), dict(saved["state"])
+        self._constraints, self._state = list[Any](), dict[Tensor, State]()
         for index, live in enumerate(optimizer.param_groups):
             group = _decode_group(saved["param_groups"][index], index, optimizer)
             settings = optimizer._quick_settings(live)

@@ -94,7 +94,7 @@ def test_a_large_cap_checks_each_batch_every_so_often(monkeypatch):
     optimizer = fw.DCFW(params, constraint=BALL, inner_tol=0, max_inner_steps=64)
     assert watch_a_step(optimizer, monkeypatch).reads == 2 * 5  # after 4, 8, 16, 32 and 48
     optimizer = fw.DCFW(params, constraint=BALL, inner_tol=0.9, max_inner_steps=10_000)
-    assert watch_a_step(optimizer, monkeypatch).reads == 1
+    assert watch_a_step(optimizer, monkeypatch).reads == 2
 
 
 @with_a_reference

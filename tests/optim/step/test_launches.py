@@ -46,10 +46,9 @@ def test_half_precision_adds_no_launch_for_each_tensor():
 
 
 def test_matrices_take_turns_to_be_measured(monkeypatch):
-    measured, test = [], fw.SpectralBall.contains_stack
-    monkeypatch.setattr(fw.SpectralBall, "contains_stack", lambda *each: measured.append(step) or test(*each))
+    measured, test = [], fw.SpectralBall.usage_stack
+    monkeypatch.setattr(fw.SpectralBall, "usage_stack", lambda *each: measured.append(step) or test(*each))
     optimizer = fw.StochasticFW([parameter(2, n) for n in (2, 3, 4)], constraint=fw.SpectralBall(1))
-    for step in range(129):
+    for step in range(128):
         run(optimizer, 1, step)
-    later = [each for each in measured if each]  # the first step checks them all
-    assert len(later) == len(set(later)) == 3
+    assert len(measured) == len(set(measured)) == 3

@@ -2,7 +2,7 @@
 
 Attaching (`attachment`, `guard`, `optimizers`) knows optimizers and wrappers, and nothing of sets.
 Keeping a rule (`keeper`, with `clamps`, `projector` and `approach`) knows nothing of wrappers.
-Storing (`storing`, `planner`, `migration`) puts what the rules remember into the state dict.
+Storing (`storing`, `migration`) puts what the rules remember into the state dict.
 """
 
 from typing import Any
@@ -14,8 +14,6 @@ from .attachment import Attachment, attached
 from .bindings import Binding, Deadline, bind
 from .optimizers import Reader, readers_of, refuse_if_unfit
 from .targets import targets_of
-
-__all__ = ["Handle", "attached", "constrain", "readers_of"]
 
 
 class Handle:

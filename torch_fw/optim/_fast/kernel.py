@@ -76,7 +76,7 @@ def takes(work: Task | Bucket) -> bool:
 class Launch:
     """Steps parameters of one task and dtype where they lie."""
 
-    def __init__(self, kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *_: Any) -> None:
+    def __init__(self, kind: Any, tasks: list[Task], members: list[tuple[int, int]], *_: Any) -> None:
         self._index, self._dtype = kind
         task = tasks[self._index].at([place for _, place in members])
         self._params, self._room = task.params, _room(task.params, task.settings)

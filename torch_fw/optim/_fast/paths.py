@@ -47,7 +47,7 @@ def settle_default(optimizer: Any) -> bool:
 
 
 def _launch_for(index: int, task: Task, param: Any, state: Any) -> tuple[Any, ...] | None:
-    """Return what the parameter has in common with the others of its launch, or None if it takes none."""
+    """Return what makes the parameter's launch, and the kind that its members share. None is for batches."""
     settings = task.settings
     if settings.own_move or not fits(param, state, settings):
         return None
@@ -68,9 +68,9 @@ def _is_proven(param: Tensor) -> bool:
     return alone_on_nvidia and torch.cuda.get_device_capability(param.device)[0] >= 8
 
 
-def _triton_launch(kind: list[Any], tasks: list[Task], members: list[tuple[int, int]], *shared: Any) -> Any:
+def _triton_launch(kind: Any, tasks: list[Task], members: list[tuple[int, int]], *shared: Any) -> Any:
     """Return the launch for these places of the tasks, or None if Triton does not work here."""
-    if _compiles(tuple(kind)):
+    if _compiles(kind):
         from .triton_step import Kind, Launch
 
         return Launch(Kind(*kind), tasks, members, *shared)
@@ -136,12 +136,10 @@ class Paths:
             for place, (param, state) in enumerate(zip(task.params, task.states, strict=True)):
                 if task.settings.method is not None:
                     members[_launch_for(index, task, param, state)].append((index, place))
-        rest, self._launches = members.pop(None, []), []
-        for (make, *kind), own in members.items():
-            if launch := make(kind, tasks, own, self._counters, self._captured):
+        self._launches, self._batched = [], defaultdict(list)
+        for key, own in members.items():
+            if launch := key and key[0](key[1:], tasks, own, self._counters, self._captured):
                 self._launches.append(launch)
             else:
-                rest += own
-        self._batched = defaultdict(list)
-        for index, place in sorted(rest):
-            self._batched[index].append(place)
+                for index, place in own:
+                    self._batched[index].append(place)

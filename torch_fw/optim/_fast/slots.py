@@ -66,8 +66,5 @@ class Slots:
 
     def are_plain(self, grads: list[Tensor], dtype: torch.dtype) -> bool:
         """Tell whether these are dense tensors of that dtype, and of the weights' sizes."""
-        return (
-            set(map(type, grads)).issubset(PLAIN)
-            and set(map(_KIND, grads)) == {(torch.strided, dtype, self._weights[0].is_cpu)}
-            and list(map(Tensor.numel, grads)) == self.sizes
-        )
+        alike = set(map(_KIND, grads)) == {(torch.strided, dtype, self._weights[0].is_cpu)}
+        return alike and set(map(type, grads)).issubset(PLAIN) and [*map(Tensor.numel, grads)] == self.sizes

@@ -1,1 +1,1 @@
-"""The stages of a step: check, load, average, move and store. The update rules are not here."""
+"""A step by `update`, and what every path shares with it: options, state and idle entries."""
