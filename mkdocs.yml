@@ -44,6 +44,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/signatures.py]
             heading_level: 3
             filters: ["!^_", "!_stack$"]
             show_root_heading: true

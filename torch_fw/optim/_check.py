@@ -73,7 +73,8 @@ class Checker:
 
     def repair(self, process_group: Any) -> None:
         """Move inside the weights that the check has found outside."""
-        replace_weights(self._outside, mended, process_group)
+        if self._outside:
+            replace_weights(self._outside, mended, process_group)
 
     def remember(self) -> None:
         """Note the weights as the step has left them."""
