@@ -36,8 +36,7 @@ def as_if_trained(weight):
 
 
 def test_a_matrix_steps_by_a_share_of_its_first_size_within_limits():
-    scales = 0, 0.01, 0.7, 0.9, 3, 9  # in so wide a ball they hardly shrink
-    zero, tiny, small, usual, large, huge = (steps(network(each), radius=1000)[0] for each in scales)
+    zero, tiny, small, usual, large, huge = (steps(network(each))[0] for each in (0, 0.01, 0.7, 0.9, 3, 9))
     assert float(small / usual) == pytest.approx(0.7 / 0.9, rel=0.02)
     assert float(zero / tiny) == pytest.approx(1, rel=0.02) == float(huge / large)
     assert 0 < zero < small

@@ -20,7 +20,7 @@ from .layouts import Layout, read_model, read_parameter
 
 #: A role's set is so many times as wide as its unit. Sign steps barely resist shrinking where gradients are
 #: noisy, so in a narrower box gains would stay too small, and a head could not fit small features.
-WIDTHS = {"matrix": 10.0, "embedding": 20.0, "head": 1000.0, "vector": 200.0}
+WIDTHS = {"matrix": 20.0, "embedding": 20.0, "head": 1000.0, "vector": 200.0}
 # The root mean square of a step's entries at lr = 1: as it stands for tables and vectors, times
 # √fan-in for a matrix and times fan-in for a head.
 MATRIX_STEP, _EMBEDDING, _HEAD, _VECTOR = 3.0, 1.5, 32.0, 0.5
