@@ -240,8 +240,8 @@ class Quantized(Structure):
         flat = self._rows(x)
         if self.levels > _MOST_SEARCHED:
             tried = [self._fitted(flat, peak(flat, True) * (share / self._top)) for share in (1, 0.9, 0.8)]
-            best = torch.stack([lp_norm(each - flat, 2) for each in tried]).argmin(0)
-            near = torch.stack(tried).take_along_dim(best[None, :, None], 0)[0]
+            best = torch.stack([lp_norm(each - flat, 2) for each in tried]).argmin(0)[:, None]
+            near = torch.where(best == 0, tried[0], torch.where(best == 1, tried[1], tried[2]))
             return torch.where(self.contains_stack(flat, Slack.of(flat))[:, None], flat, near).view(x.shape)
         parts = normalized(flat).split(max(1, _SORTED_AT_ONCE // (flat.shape[1] * self.levels)))
         nearest = torch.cat([self._fitted(part, self._best_spacing(part)) for part in parts])

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.adapter import as_stacked
 from ..constraints.stacked import mended
 from ._callers import warn
 from ._fast.feasibility import find_outside, replace_weights
@@ -15,7 +14,7 @@ from ._ranks.agreement import agree, warn_if_replicas_differ
 from ._ranks.layout import is_distributed, shards
 from ._step.settings import State, Task, capturing, refusal
 from ._step.state import refresh
-from .options import Group, about, check_group, constraint_of, describe, joint_name, named, names_of
+from .options import Group, about, check_group, constraint_of, describe, joint_name, names_of
 
 _VERSION = attrgetter("_version")  # grows with every write in place
 #: The options that decide the state, the checks and the path. No scheduler changes them.
@@ -86,14 +85,14 @@ class Checker:
     def _survey(self, optimizer: Any) -> list[Task]:
         """Return each group's parameters that have a gradient, and note which have changed since we left."""
         groups = optimizer._groups()
+        tasks = [Task.of(g, optimizer._settings(g), _with_gradients(g), optimizer.state) for g in groups]
         if capturing():
-            for group, param, name in named(groups):
-                if param.grad is not None and (cause := _obstacle(group, param, optimizer)):
-                    raise refusal(describe(param, name), cause)
-        tasks, skipped, changed = [], set[int](), set[int]()
-        for group in groups:
-            task = Task.of(group, optimizer._settings(group), _with_gradients(group), optimizer.state)
-            tasks.append(task)
+            for index, task in enumerate(tasks):
+                for param, name in names_of(task.group, index).items():
+                    if param.grad is not None and (cause := _obstacle(task, param, optimizer)):
+                        raise refusal(describe(param, name), cause)
+        skipped, changed = set[int](), set[int]()
+        for group, task in zip(groups, tasks, strict=True):
             ids, now = list(map(id, task.params)), list(zip(_marks(task), _versions(task), strict=True))
             if len(ids) < len(group["params"]):
                 skipped |= set(map(id, group["params"])).difference(ids)
@@ -172,14 +171,14 @@ def _refresh_states(task: Task, new: set[int], names: dict[Tensor, str]) -> None
                 task.states[at] = refresh(task.states[at], param, task.settings, limits)
 
 
-def _obstacle(group: Group, param: Tensor, optimizer: Any) -> str | None:
+def _obstacle(task: Task, param: Tensor, optimizer: Any) -> str | None:
     """Say what keeps a step out of a CUDA graph, whose replay repeats the launches with no Python."""
-    constraint, lr, settings = constraint_of(group), group.get("lr"), optimizer._settings(group)
+    constraint, lr, settings = task.constraint, task.group.get("lr"), task.settings
     if settings.method is None or settings.own_move:
         return f"there is no kernel for the update of {type(optimizer).__name__}"
     if settings.joint:
         return "the kernels take no joint rule"
-    if constraint is not None and not as_stacked(constraint).limits:
+    if constraint is not None and not constraint.limits:
         return f"only a box with numeric bounds can be, got {constraint!r}"
     if settings.correction:
         return "with this optimizer, constrain counts steps on the CPU"

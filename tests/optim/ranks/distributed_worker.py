@@ -134,8 +134,8 @@ def in_kernels(model, optimizer, rank, size):
     model[0].weight.grad.to_local()[:rank, 0] = torch.inf
     with (
         Traffic() as traffic,
-        patch("torch_fw.optim._fast.buckets.Bucket.gradients", None),
-    ):  # as batches do
+        patch("torch_fw.optim._fast.buckets.Bucket.gradients", None),  # batches would need that
+    ):
         optimizer.step()
     return (
         weights,

@@ -231,6 +231,6 @@ def _copy(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
 def dense_gradient(param: Any) -> Tensor:
     if param.grad is None:  # it moves with the others of a joint rule
         return torch.zeros_like(local(param))
-    if is_distributed(grad := param.grad):  # it may still be a partial sum
-        grad = local(grad.redistribute(param.device_mesh, param.placements))
-    return grad.to_dense()
+    if is_distributed(grad := param.grad) and grad.placements != param.placements:  # as a partial sum is
+        grad = grad.redistribute(param.device_mesh, param.placements)
+    return local(grad).to_dense()
