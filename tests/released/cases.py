@@ -104,6 +104,15 @@ def in_a_box(name, model, **options):
     )
 
 
+def in_a_nuclear_ball(name, model):
+    if name == "AdamW":
+        fw.constrain(
+            optimizer := torch.optim.AdamW(model.parameters(), 0.01), model.weight, fw.NuclearBall(16)
+        )
+        return optimizer
+    return getattr(fw, name)([model.weight], 0.01, constraint=fw.NuclearBall(16))
+
+
 def advance(optimizer, model, start, stop, scheduler=None):
     """Step on gradients that depend on neither the weights nor the order of the groups."""
     for step in range(start, stop):

@@ -27,6 +27,7 @@ from cases import (
     advance_both,
     constrain,
     in_a_box,
+    in_a_nuclear_ball,
     network,
     small_network,
     two_optimizers,
@@ -117,6 +118,17 @@ def run_boxes(path):
     shutil.move("boxes", path)
 
 
+def run_nuclear(path):
+    """Keep distributed checkpoints, which hold neither a basis nor AdamFW's multiplier."""
+    for name in ("DCFW", "AdamFW", "AdamW"):
+        torch.manual_seed(0)
+        optimizer = in_a_nuclear_ball(name, model := torch.nn.Linear(32, 32, bias=False))
+        advance(optimizer, model, 0, 5)
+        states = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        dcp.save(states, checkpoint_id=Path("nuclear", name))
+    shutil.move("nuclear", path)
+
+
 def run_spectral_checkpoints(path):
     """Keep those of the runs in `spectral_state_dicts` and `uneven_state_dicts`."""
     usual = network()
@@ -174,7 +186,7 @@ if __name__ == "__main__":
         writers += [spectral_state_dicts, uneven_state_dicts, pickled_optimizers]
     if hasattr(fw, "Integers"):
         writers = [constrained, run_distributed_checkpoint, pickled_optimizers, run_boxes, run_unread_decay]
-        writers += [run_joint]
+        writers += [run_joint, run_nuclear]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for write in writers:
