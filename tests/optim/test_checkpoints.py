@@ -112,5 +112,8 @@ def test_a_distributed_checkpoint_of_format_1_has_every_key_that_is_asked_of_it(
     run(optimizer := build(kind), 1)
     asked = optimizer.state_dict()
     assert [set(group) for group in asked["param_groups"]] == [set(group) for group in saved["param_groups"]]
-    assert [set(each) for each in asked["state"].values()] == [set(each) for each in saved["state"].values()]
+    optional = {"singular_basis", "normal_part"}  # `tests/released` loads checkpoints that lack them
+    assert [set(each) - optional for each in asked["state"].values()] == [
+        set(each) for each in saved["state"].values()
+    ]
     assert optimizer.param_groups[0]["weight_decay"] == 0

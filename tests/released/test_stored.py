@@ -146,6 +146,27 @@ def test_an_optimizer_in_a_box_continues(path, name, way, foreach):
     assert_same(cases.advance(optimizer, model, 5, 10), stored["later"])
 
 
+@fixtures("run_nuclear_*")
+@pytest.mark.parametrize("name", ["DCFW", "AdamFW", "AdamW"])
+def test_a_distributed_checkpoint_without_a_basis_continues(path, name):
+    optimizer = cases.in_a_nuclear_ball(name, model := torch.nn.Linear(32, 32, bias=False))
+    states = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    with pytest.warns(UserWarning, match="single process"):
+        dcp.load(states, checkpoint_id=path / name)
+    set_state_dict(model, optimizer, model_state_dict=states["model"], optim_state_dict=states["optimizer"])
+    average = "momentum_buffer" if name == "DCFW" else "exp_avg"
+    torch.manual_seed(0)
+    again = cases.in_a_nuclear_ball(name, twin := torch.nn.Linear(32, 32, bias=False))
+    cases.advance(again, twin, 0, 5)
+    if name != "AdamW":  # whose gradients were corrected in another way
+        torch.testing.assert_close(optimizer.state[model.weight][average], again.state[twin.weight][average])
+    assert optimizer.state[model.weight]["step"] == 5
+    before = model.weight.detach().clone()
+    after = cases.advance(optimizer, model, 5, 6)["weight"]
+    assert fw.NuclearBall(16).contains(after)
+    assert 0 < (after - before).abs().max() < 0.03
+
+
 @pytest.fixture
 def summaries(path, tmp_path, monkeypatch):
     """Work beside a copy of the run, and return its release's summaries after two and three epochs."""

@@ -7,11 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._polar import gram_of, in_order, polar_factor
-from .numerics import lp_norm, matrices, normalized, peak, widest_dtype
-
-#: Below this side, a whole decomposition costs little more than its calls, even in double precision.
-LEAST_SIDE = 128
+from ._polar import in_order, polar_factor
+from .numerics import matrices, normalized
 
 
 def finite_matrices(x: Tensor) -> Tensor:
@@ -49,7 +46,7 @@ def singular_values(a: Tensor) -> Tensor:
     return decompose(torch.linalg.svdvals, a, driver=_exact_driver(a))
 
 
-def _orthonormal(a: Tensor) -> Tensor:
+def orthonormal(a: Tensor) -> Tensor:
     return decompose(torch.linalg.qr, a)[0]
 
 
@@ -72,7 +69,7 @@ def spectral_norm(a: Tensor) -> Tensor:
     return (first * logarithm.exp_()).flatten()
 
 
-def _start_block(like: Tensor, size: int, width: int) -> Tensor:
+def start_block(like: Tensor, size: int, width: int) -> Tensor:
     """Return vectors that look random, from an integer hash: no generator, and the same on every device."""
     state = torch.arange(1, size * width + 1, device=like.device)
     for multiplier in (1103515245, 1664525017, 1140671485):
@@ -86,7 +83,7 @@ def orthogonalized(a: Tensor) -> Tensor:
     if a.shape[1] > a.shape[2]:
         return orthogonalized(a.mT).mT.contiguous()
     tol = torch.finfo(a.dtype).eps
-    q, noise = polar_factor(a, 1, tol=tol), _start_block(a, *a.shape[1:]) / math.sqrt(a.shape[2])
+    q, noise = polar_factor(a, 1, tol=tol), start_block(a, *a.shape[1:]) / math.sqrt(a.shape[2])
     noise = torch.baddbmm(noise, noise @ q.mT, q, alpha=-1)
     return polar_factor(torch.baddbmm(noise, q @ q.mT, noise, alpha=-1).add_(q), 1, tol=tol)
 
@@ -116,52 +113,28 @@ def krylov_depth(size: int, k: int, tol: float) -> int | None:
 
 def leading_vectors(apply: Callable[[Tensor], Tensor], like: Tensor, k: int, depth: int) -> Tensor:
     """Return k orthonormal vectors near the top eigenvectors of a symmetric operator, by block Lanczos."""
-    basis = block = _orthonormal(_start_block(like, like.shape[1], k))
+    basis = block = orthonormal(start_block(like, like.shape[1], k))
     for _ in range(depth - 1):
         block = apply(block)
         for _ in range(2):  # once is not enough in floating point
             block = block - basis @ (basis.mT @ block)
-        block = _orthonormal(block)
+        block = orthonormal(block)
         basis = torch.cat([basis, block], 2)
-    basis = _orthonormal(basis)  # a low-rank operator runs out of new directions
+    basis = orthonormal(basis)  # a low-rank operator runs out of new directions
     return basis @ top_eigenvectors(basis.mT @ apply(basis), k)
+
+
+def times_thin(a: Tensor, thin: Tensor) -> Tensor:
+    """Return a·thin. A CPU is twice as quick with the thin factor on the left."""
+    return (thin.mT @ a.mT).mT
 
 
 def leading_range(a: Tensor, k: int) -> Tensor:
     """Return k orthonormal columns near the top left singular vectors, with no wait for the device."""
-    basis = _orthonormal(a @ _start_block(a, a.shape[2], k))
+    basis = orthonormal(times_thin(a, start_block(a, a.shape[2], k)))
     for _ in range(2):
-        basis = _orthonormal(a @ normalized((basis.mT @ a).mT))
+        basis = orthonormal(times_thin(a, normalized((basis.mT @ a).mT)))
     return basis
-
-
-def subspace_near(a: Tensor, start: Tensor, radius: float) -> Tensor | None:
-    """Return orthonormal columns near the top right singular vectors of one matrix, a step from `start`.
-
-    They are those of `start` after a step of the power method, and some for what these leave out. Return None
-    if the rank of `start` is too high for that to pay.
-    """
-    size = lp_norm(start, 2)
-    width = 1.5 * float(radius / size) ** 2 + 8  # on the ball's boundary, the rank is at least that square
-    while width <= 0.4 * min(a.shape[1:]):
-        # Noisy steps leave a long tail of tiny singular values, which the next step replaces anyway.
-        tail = min(float(lp_norm(a - start, 2)) / 2, float(size) / 100)
-        negligible = max(tail, 100 * torch.finfo(a.dtype).eps * float(size))
-        left, triangle = decompose(torch.linalg.qr, start @ _start_block(a, a.shape[2], int(width)))
-        # Each diagonal entry is about as long as what the columns before it leave of `start`.
-        if (rank := int((triangle[0].diagonal().abs() > negligible).sum())) < width - 4:
-            right = (left := left[..., :rank]).mT @ a
-            new = leading_range(torch.baddbmm(a, left, right, alpha=-1).mT, 8 + rank // 4)
-            return _orthonormal(torch.cat([right.mT, new], 2)).mul_(a.abs().amax(1).sign_()[..., None])
-        width *= 2
-    return None
-
-
-def gram_spectrum(a: Tensor) -> tuple[Tensor, Tensor]:
-    """Return rough singular values of wide matrices, in rising order, and their left vectors."""
-    gram = gram_of(normalized(a.to(widest_dtype(a.device)) if a.shape[1] < LEAST_SIDE else a))
-    values, vectors = (each.to(a.dtype) for each in decompose(torch.linalg.eigh, gram))
-    return values.clamp_(min=0).sqrt_() * peak(a)[:, None], vectors
 
 
 def top_eigenvectors(symmetric: Tensor, k: int) -> Tensor:

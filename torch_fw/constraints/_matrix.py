@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from . import _linalg as linalg
-from . import numerics
+from . import _shrinking
 from ._balls import L1Ball, LpBall, NormBall
 from ._base import Constraint, LowRankVertex
 from ._cones import PositiveSemidefinite
-from ._linalg import LEAST_SIDE, decompose, finite_matrices, symmetric_part
+from ._linalg import decompose, finite_matrices, symmetric_part
 from ._multipliers import settled
 from ._polar import gram_of, polar_factor
 from ._simplex import Simplex
 from ._sparse import KSupportBall
 from .arguments import Accuracy, CountOrShare, Exponent, Positive, integer, optional, resolve_k
-from .numerics import divide, lp_norm, matrices, normalized, peak, row_norms, spread, tuned_for_cpu
+from .numerics import divide, full_precision, lp_norm, matrices, normalized, peak, spread, tuned_for_cpu
 from .stacked import Slack, StackedSet, option
 
 _FAR = 3  # times the radius
@@ -65,7 +65,7 @@ class _LowRankVertices(_Iterative):
         left, right = self._factors(matrices(normalized(direction)))
         return (left @ right.mT).view(direction.shape)
 
-    @numerics.full_precision()
+    @full_precision()
     def vertex(self, direction: Tensor) -> Tensor | LowRankVertex:
         if direction.numel() == 0:
             return self.lmo(direction)
@@ -116,7 +116,7 @@ class MatrixBall(NormBall):
         return self._spectra.diameter((min(matrix_shape(shape)),))
 
 
-class _TruncatedBall(_LowRankVertices, MatrixBall):
+class TruncatedBall(_LowRankVertices, MatrixBall):
     """A ball whose vertices are the matrices of some rank with Frobenius norm `radius`."""
 
     def _factors(self: Any, direction: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,41 +126,18 @@ class _TruncatedBall(_LowRankVertices, MatrixBall):
         return divide(left, norm) * -self.radius, right
 
     def project_from_stack(self, x: Tensor, start: Any, h: Tensor | None = None) -> Tensor:
-        a = finite_matrices(x)
-        if min(a.shape[1:]) < LEAST_SIDE:
-            return self._shrunk(a)[0].reshape(x.shape)
-        answers = list(map(self._near, a.split(1), matrices(start).split(1)))
-        return (torch.cat(answers) if answers[1:] else answers[0]).reshape(x.shape)
+        return _shrinking.project(self._spectra, matrices(x), matrices(start)).reshape(x.shape)
 
-    def _near(self, a: Tensor, start: Tensor) -> Tensor:
-        """Solve the problem in a subspace, as block Frank-Wolfe does (Allen-Zhu et al., 2017)."""
-        if (basis := linalg.subspace_near(a, start, self.radius)) is not None:
-            small, inside = self._shrunk(a @ basis)
-            if not settled(inside):  # or else there is room for what the subspace lacks
-                return small @ basis.mT
-        return self._shrunk(a)[0]
+    def basis_stack(self, x: Tensor, start: Tensor) -> Tensor:
+        """Return the singular vectors that projections near this one need, padded to x's shape with zeros."""
+        return _shrinking.new_basis(self._spectra, matrices(x), matrices(start)).view(x.shape)
 
-    def _shrunk(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the nearest members, and which matrices were inside.
-
-        In any orthonormal basis the lengths of the rows bound the norm, so an inexact one gives a member too.
-        """
-        if a.shape[1] > a.shape[2]:
-            turned, inside = self._shrunk(a.mT)
-            return turned.mT, inside
-        if settled(inside := self._spectra.norm_stack(lengths := row_norms(a)) <= self.radius):
-            return a, inside
-        rough, basis = linalg.gram_spectrum(a)
-        if a.shape[1] > LEAST_SIDE:  # spare the products for directions that will go
-            basis = basis[..., -8 - int(self._spectra.project_stack(rough).count_nonzero(1).max()) :]
-        basis = basis * lengths.sign()[..., None]  # a row of zeros stays one
-        sigma = row_norms(turned := basis.mT @ a)
-        inside = ((kept := self._spectra.project_stack(sigma)) == sigma).all(1) & (len(sigma.T) == a.shape[1])
-        shrunk = basis.mul_(divide(kept, sigma)[:, None]) @ turned
-        return shrunk if settled(~inside) else torch.where(spread(inside, a), a, shrunk), inside
+    def project_in_basis(self, x: Tensor, start: Tensor, basis: Tensor) -> Tensor:
+        """As `project_from_stack`, but with what `basis_stack` gave some steps ago."""
+        return _shrinking.project_in(self._spectra, *map(matrices, (x, start, basis))).reshape(x.shape)
 
 
-class NuclearBall(_TruncatedBall):
+class NuclearBall(TruncatedBall):
     """Σσᵢ ≤ radius. A vertex is −radius·u·vᵀ for the direction's top singular pair.
 
     Lanczos finds the pair to a relative error of about `tol` in the value; `tol=0` is exact.
@@ -173,7 +150,7 @@ class NuclearBall(_TruncatedBall):
         return L1Ball(self.radius)
 
 
-class SpectralKSupportBall(_TruncatedBall):
+class SpectralKSupportBall(TruncatedBall):
     """The convex hull of the matrices with rank at most k and Frobenius norm at most `radius`.
 
     A share k is a share of the smaller dimension. `tol` is as for `NuclearBall`.

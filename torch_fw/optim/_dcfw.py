@@ -10,9 +10,10 @@ from ..constraints import Constraint
 from ..constraints.numerics import divide, lp_norm
 from ._base import FrankWolfeOptimizer, average
 from ._keywords import drop_keywords
-from ._step import idle
+from ._step import idle, remembered
+from ._step.remembered import BASIS, NORMAL
 from ._step.settings import Averaging, Settings, State
-from .choices import projects_in_metric, subproblem_for
+from .choices import choices, projects_in_metric, subproblem_for
 from .options import REQUIRED, Group, constraint_of
 
 
@@ -21,10 +22,11 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
     lr, H = group["lr"], 1 if h is None else h
     if constraint is None:
         return x - lr * m / H
+    if subproblem_for(constraint, group["subproblem"]) == "projection":
+        y = projected_step(x, m, h, constraint, lr, state)
+        return idle.restore(y, x, m, constraint) if m.any() else x
     if not m.any():
         return x
-    if subproblem_for(constraint, group["subproblem"]) == "projection":
-        return idle.restore(projected_step(x, m, h, constraint, lr), x, m, constraint)
 
     lmo = idle.oracle(constraint, x, m)  # constraint.lmo, sparing the entries that have no gradient
     y, state["inner_steps"] = x, 0
@@ -41,15 +43,29 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
     return idle.restore(y, x, m, constraint)
 
 
-def projected_step(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: float) -> Tensor:
+def projected_step(
+    x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: float, state: State
+) -> Tensor:
     """Solve that problem by a projection, whose search begins at the last answer, x."""
-    if h is None or projects_in_metric(constraint):
-        return constraint.project_from(x - lr * (m if h is None else m / h), x, h)
-    # A second projection takes H in: it scales only the part of m that the set lets through.
-    rho = lr * lp_norm((m / h)[None], 2)[0] / lp_norm(m[None], 2)[0]
-    z = x - rho * m
-    normal = divide(z - constraint.project_from(z, x), rho) * (m != 0)
-    return constraint.project_from(x - lr * (m + normal) / (h + normal.abs()) + rho * normal, x)
+    if h is None:
+        return remembered.project(constraint, x - lr * m, x, state)
+    if projects_in_metric(constraint):
+        return constraint.project_from(x - lr * m / h, x, h)
+    # A method of multipliers takes H in. It scales only m + n, the part of m that the set lets through.
+    if NORMAL not in state:  # a first projection finds the normal n
+        rho = lr * divide(norm(m / h), norm(m))
+        n = divide(x - rho * m - constraint.project_from(x - rho * m, x), rho) * (m != 0)
+        return constraint.project_from(x - lr * (m + n) / (h + n.abs()) + rho * n, x)
+    n = state[NORMAL] * (m != 0)
+    z = x - lr * (m + n) / (h + n.abs())
+    rho = remembered.penalty_for(norm(z), norm(z - x), norm(m + n), norm(n), x.dtype)
+    y = remembered.project(constraint, z + rho * n, x, state)
+    state[NORMAL] = divide(z + rho * n - y, rho)
+    return y
+
+
+def norm(x: Tensor) -> Tensor:
+    return lp_norm(x[None], 2)[0]
 
 
 def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor:
@@ -64,8 +80,11 @@ def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor
 
 
 def sliding_settings(group: Group, averaging: Averaging) -> Settings:
-    method = subproblem_for(constraint_of(group), group["subproblem"])
-    return Settings.of(group, averaging, method, group["max_inner_steps"], group["inner_tol"])
+    method = subproblem_for(constraint := constraint_of(group), group["subproblem"])
+    settings = Settings.of(group, averaging, method, group["max_inner_steps"], group["inner_tol"])
+    if method != "projection" or not (own := choices(constraint)).keeps_normal:
+        return settings
+    return settings._replace(remembers=(BASIS,) * own.keeps_basis + (NORMAL,) * bool(averaging.squares))
 
 
 class DCFW(FrankWolfeOptimizer):

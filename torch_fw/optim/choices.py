@@ -19,17 +19,24 @@ class Choices(NamedTuple):
     costly: bool = False
     #: For a structure, how hard `constrain` pulls the hidden weights towards it.
     pull: float = 0.0
+    #: A projection reuses the singular vectors of an earlier one.
+    keeps_basis: bool = False
+    #: In Adam's metric, the last step's multiplier stands in for a first projection.
+    keeps_normal: bool = False
 
 
 _BY_ONE_NORM = (sets.L1Ball, sets.L2Ball, sets.LpBall, sets.Simplex, sets.KSparsePolytope)
+_OF_LOW_RANK = (sets.NuclearBall, sets.SpectralKSupportBall)
 OF_SPECTRA = (
-    *(sets.SpectralBall, sets.NuclearBall, sets.SchattenBall, sets.SpectralKSupportBall),
+    *(sets.SpectralBall, sets.SchattenBall, *_OF_LOW_RANK),
     *(sets.Spectrahedron, sets.PositiveSemidefinite, sets.Orthogonal, sets.LowRank),
 )
 _TABLE: dict[type, Choices] = {
     sets.LinfBall: Choices(loops=True),  # as in the published experiments
     **dict.fromkeys(_BY_ONE_NORM, Choices(tested=True)),
     **dict.fromkeys((*OF_SPECTRA, sets.Birkhoff), Choices(costly=True)),
+    **dict.fromkeys((sets.SpectralBall, sets.SchattenBall), Choices(costly=True, keeps_normal=True)),
+    **dict.fromkeys(_OF_LOW_RANK, Choices(costly=True, keeps_basis=True, keeps_normal=True)),
     sets.LowRank: Choices(costly=True, pull=1.2),
     sets.Sparse: Choices(pull=0.3),
     sets.SparseIntegers: Choices(pull=0.3),
@@ -53,13 +60,16 @@ def choices(constraint: Any) -> Choices:
         return _TABLE[sets.Quantized] if is_structure else Choices()
     if not (parts := getattr(constraint, "sets", ())):
         return Choices()
-    costly = any(choices(part).costly for part in parts)
-    bounded = [choices(part) for part in parts if part.supports("lmo") and not costly]
+    own = list(map(choices, parts))
+    costly = any(each.costly for each in own)
+    bounded = [each for each, part in zip(own, parts, strict=True) if part.supports("lmo") and not costly]
     return Choices(
-        loops=all(choices(part).loops for part in parts),
+        loops=all(each.loops for each in own),
         tested=bool(bounded) and all(each.tested for each in bounded),
         costly=costly,
-        pull=max(choices(part).pull for part in parts),
+        pull=max(each.pull for each in own),
+        keeps_basis=all(each.keeps_basis for each in own) and constraint.at_origin,
+        keeps_normal=all(each.keeps_normal for each in own),
     )
 
 

@@ -91,6 +91,24 @@ def mixed_groups(model):
     return fw.parameter_groups(model, {"2.*": fw.NuclearBall(60), "*": fw.LinfBall(0.5)})
 
 
+def with_a_basis(name, folder=None, mesh=None, rank=0, size=1):
+    """Two ranks save between two renewals of a nuclear ball's basis, and three go on from there."""
+    model = fully_shard(network(40), mesh=mesh) if mesh else network(40)
+    optimizer = (
+        torch.optim.Adam(model.parameters())
+        if name == "Adam"
+        else fw.AdamFW(model.parameters(), constraint=None)
+    )
+    fw.constrain(optimizer, model, {"2.weight": fw.NuclearBall(15)})
+    if size != 3:
+        train(model, optimizer, range(4), rank, size)
+    if mesh:
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        (dcp.save if size == 2 else dcp.load)(state, checkpoint_id=folder / f"basis of {name}")
+        set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    return train(model, optimizer, range(4, 12), rank, size)
+
+
 class Traffic(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -177,6 +195,7 @@ def main(folder, rank, size):
         (dcp.save if size == 2 else dcp.load)(state, checkpoint_id=folder / kind)
         set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
         found[kind] = train(model, optimizer, range(2, 4), rank, size)
+    found["basis"] = [with_a_basis(name, folder, mesh, rank, size) for name in ("Adam", "AdamFW")]
     for original in (False, True):
         model = FullyShardedDataParallel(network(), device_id=torch.device("cpu"), use_orig_params=original)
         try:

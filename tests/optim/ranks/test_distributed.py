@@ -85,6 +85,10 @@ def test_a_distributed_checkpoint_moves_between_world_sizes(found, size, kind):
     assert_close(found[size][0][kind], alone(kind, **worker.SAVED)[0])
 
 
+def test_so_does_a_remembered_basis(found, size):
+    assert_close(found[size][0]["basis"], [worker.with_a_basis(name) for name in ("Adam", "AdamFW")])
+
+
 @pytest.mark.parametrize("original", [False, True])
 def test_a_flat_parameter_is_refused(found, size, original):
     assert "has flattened it" in found[size][0]["flat", original]

@@ -21,21 +21,20 @@ from ...constraints import L2Ball
 from ...constraints.adapter import acts_as
 from ...constraints.numerics import full_precision, show_non_finite, working_dtype
 from .._check import Checker
-from .._fast import feasibility
+from .._fast import feasibility, projection
 from .._fast.buckets import Bucket, Stack, dense_gradient
 from .._fast.plan import Planner
 from .._ranks.layout import local, spread_like
 from .._step import idle
+from .._step.remembered import BASIS
 from .._step.settings import JointRule, Settings, State
 from ..choices import choices
 from ..options import Group
 from .bindings import OPTIONS
 
-#: The multiplier follows the gradient over about so many steps.
-_MEMORY = 3
-
 
 def settings_of(group: Group) -> Settings:
+    own = choices(group["constraint"])
     return Settings(
         float(group["moves"]),
         method="projection",
@@ -47,7 +46,8 @@ def settings_of(group: Group) -> Settings:
         carries=False,
         correction=group["correction"],
         by_rows=group.get("by_rows", False),
-        hides=choices(group["constraint"]).pull > 0,
+        hides=own.pull > 0,
+        remembers=(BASIS,) * own.keeps_basis,
     )
 
 
@@ -212,12 +212,12 @@ def _project(step: _Step) -> None:
     bucket, xs = step.bucket, step.bucket.load()
     torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
     if step.given is not None:
-        _project_with_multipliers(step, xs)
+        xs = _project_with_multipliers(step, xs)
     elif bucket.constraint.entrywise:
         feasibility.project(bucket, xs)
     else:
-        ys = bucket.ask("project_from_stack", xs, step.start or xs)
-        torch._foreach_copy_(xs, list(map(show_non_finite, ys, xs)))
+        ys = projection.nearest(bucket, xs, step.start or xs)
+        xs = list(map(show_non_finite, ys, xs))
     bucket.store(xs)
     if step.rows:
         step.rows.write()
@@ -232,21 +232,10 @@ def _first_multipliers(step: _Step) -> None:
     _project_with_multipliers(still, [x.clone() for x in step.start])
 
 
-def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
+def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> list[Tensor]:
     bucket, ns = step.bucket, step.bucket.stacked("multiplier")
-    size, pushing = bucket.norms(zs), bucket.norms(ns)
-    length = _MEMORY * bucket.norms(list(torch._foreach_sub(zs, step.start)))
-    # Were ρ·n much shorter, z − P(z) would be rounding alone. Were it longer, the search would start afar.
-    shortest = size * max(torch.finfo(size.dtype).eps ** 0.5, 4 * torch.finfo(bucket.dtype).eps)
-    rho = (length / step.given).fmin((length + size / 2) / pushing).fmax(shortest / (pushing + step.given))
-    rhos, finites = bucket.spread(rho.nan_to_num_(0.0, 0.0), zs), bucket.spread(size * 0, zs)
-    torch._foreach_addcmul_(zs, ns, rhos)
-    xs = bucket.ask("project_from_stack", zs, step.start)
-    for z, x, n, each, finite in zip(zs, xs, ns, rhos, finites, strict=True):
-        normal = z.sub_(x).mul_(each.reciprocal().nan_to_num_(posinf=0))
-        if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
-            idle.keep_where_nonzero(normal, n, out=n)
-        else:
-            n.copy_(normal)
-        torch.add(x, finite, out=z)  # a projection could hide NaN
-    bucket.unstack(ns, bucket.buffers("multiplier"))
+    ys, normals = projection.with_multipliers(bucket, zs, step.start, ns, step.given)
+    if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
+        normals = list(map(idle.keep_where_nonzero, normals, ns, ns))
+    bucket.unstack(normals, bucket.buffers("multiplier"))
+    return ys

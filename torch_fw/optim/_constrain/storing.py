@@ -3,16 +3,14 @@
 It is not kept in `optimizer.state`, which other code resets and casts.
 """
 
-import functools
-import sys
-from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...constraints.numerics import working_dtype
-from .._ranks.layout import is_distributed, shared, whole
+from .._load_planner import PREFIX, extend_load_planner
+from .._ranks.layout import is_distributed, whole
 from .._state_dict import keys_of
 from .._step.settings import State
 from .._step.state import complete, has_center
@@ -22,7 +20,7 @@ from .bindings import Binding
 from .keeper import Keeper
 from .projector import settings_of
 
-KEY, PREFIX, _BITS = "torch_fw", "fw_", "_bits"
+KEY, _BITS = "torch_fw", "_bits"
 
 
 class Store:
@@ -35,7 +33,7 @@ class Store:
 
     def _before_saving(self, optimizer: Any) -> None:
         optimizer._optimizer_state_dict_post_hooks.setdefault(KEY, self._after_saving)  # old pickles lack it
-        _extend_load_planner()
+        extend_load_planner()
         for group in self.groups(optimizer):  # a sharded checkpoint loads into the shards that it finds
             for param in filter(optimizer.state.get, group["params"]):
                 own = self.keeper.state[param]
@@ -155,40 +153,3 @@ def _restore(bindings: list[Binding], loaded: dict[Tensor, tuple[State, State]])
     for binding in bindings:
         if not any(loaded.get(binding.param, ())):  # it has had no gradient, and goes by the others
             binding.steps_taken = latest.get(binding.deadline, binding.steps_taken)
-
-
-def _extend_load_planner() -> None:
-    """Let a distributed checkpoint decide which of our entries a parameter has.
-
-    PyTorch reads only the entries of the state dict that it is given, and fails on those that the checkpoint
-    lacks. But ours come and go: Gram matrices exist for a few steps, and old checkpoints have other entries.
-    """
-    planner: Any = getattr(sys.modules.get("torch.distributed.checkpoint"), "DefaultLoadPlanner", None)
-    if planner is None or hasattr(set_up := planner.set_up_planner, "_fw_extended"):
-        return
-
-    @functools.wraps(set_up)
-    def extended(self: Any, state_dict: Any, metadata: Any = None, *args: Any, **kwargs: Any) -> None:
-        if metadata is not None:
-            stored: dict[str, dict[str, Any]] = defaultdict(dict)
-            for key, entry in metadata.state_dict_metadata.items():
-                stored[key.rpartition(".")[0]][key.rpartition(".")[2]] = entry
-            _fit(state_dict, (), stored)
-        set_up(self, state_dict, metadata, *args, **kwargs)
-
-    vars(extended)["_fw_extended"], planner.set_up_planner = True, extended
-
-
-def _fit(node: Any, path: tuple[str, ...], stored: dict[str, dict[str, Any]]) -> None:
-    if isinstance(node, dict) and f"{PREFIX}rule" in node and ".".join(path) in stored:
-        shards = {name: value for name, value in node.items() if is_distributed(value)}
-        for name in [name for name in node if str(name).startswith(PREFIX)]:
-            del node[name]
-        for name, entry in stored[".".join(path)].items():
-            if name.startswith(PREFIX) and node.setdefault(name, shards.get(name)) is None:
-                node[name] = torch.empty(entry.size, dtype=entry.properties.dtype, device="cpu")
-                if name == f"{PREFIX}gram" and shards:
-                    node[name] = shared(node[name], next(iter(shards.values())))
-    elif isinstance(node, (dict, list)):
-        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-            _fit(child, (*path, str(key)), stored)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ...constraints.numerics import divide, peak, rows, tuned_for_cpu
 from .._step import idle
+from .._step.remembered import NORMAL
 from .._step.whole import Record, decayed
 from ..choices import projects_in_metric
-from . import feasibility
+from . import feasibility, projection
 from .buckets import SMALL, Bucket
 
 
@@ -151,16 +152,34 @@ class Subproblem:
         bucket, xs, (size,) = self.bucket, self.x, self.bucket.sums(list(map(peak, self.m)))
         if bucket.constraint.entrywise:
             feasibility.project(bucket, ys := self._descended(out=xs))
-        elif self.h and not projects_in_metric(bucket.constraint):
-            ys = bucket.ask("project_from_stack", self._corrected(), xs)
+        elif not self.h:
+            ys = projection.nearest(bucket, self._descended(out=[None] * len(xs)), xs)
+        elif projects_in_metric(bucket.constraint):
+            ys = bucket.ask("project_from_stack", self._descended(out=[None] * len(xs)), xs, self.h)
+        elif NORMAL in bucket.settings.remembers:
+            ys = self._with_last_normal()
         else:
-            zs = self._descended(out=[None] * len(xs))
-            ys = bucket.ask("project_from_stack", zs, xs, *([self.h] if self.h else []))
+            ys = bucket.ask("project_from_stack", self._corrected(), xs)
         for x, y, each in zip(xs, ys, bucket.spread(size, xs), strict=True):
             if y is not x and not (tuned_for_cpu(x.device) and each.all()):
                 torch.where(each == 0, x, y, out=y)  # projecting a member would round it
             torch.add(y, each * 0, out=x)  # projecting would hide an infinite gradient
         return []
+
+    def _with_last_normal(self) -> list[Tensor]:
+        """Project once. Here m and H carry their biases, and n does not."""
+        bucket, ns, root = (
+            self.bucket,
+            self.bucket.stacked(NORMAL),
+            self.lr * self.bias / self.bucket.settings.lr,
+        )
+        for m, h, n in zip(self.m, self.h, ns, strict=True):
+            h.add_(idle.keep_where_nonzero(n, m, out=n).abs(), alpha=root)
+        rs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
+        zs = list(torch._foreach_addcdiv(self.x, rs, self.h, -self.lr))
+        ys, ns = projection.with_multipliers(bucket, zs, self.x, ns, bucket.norms(rs) / self.bias)
+        bucket.unstack(ns, bucket.buffers(NORMAL))
+        return ys
 
     def _corrected(self) -> list[Tensor]:
         """Return the point for the second projection."""

@@ -85,6 +85,7 @@ class Settings(NamedTuple):
     rate: Tensor | None = None  # the tensor lr of a capturable step, which the device reads itself
     joint: JointRule | None = None
     scalars: tuple[str, ...] = ()  # the names of the single numbers in the state
+    remembers: tuple[str, ...] = ()  # and of what a projection keeps there
     own_move: Callable[..., Any] | None = None  # stands in for `method` on the batched path, with no kernel
     beta_at: Callable[[float, int], float] | None = None  # from the option and the step's number
     # The rest differ only under `constrain`.

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ...constraints.numerics import working_dtype
 from .._ranks.layout import local
+from .remembered import BASIS, NORMAL
 from .settings import Settings, State, step_count
 
 _SHAPED: tuple[str, ...] = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual")
+_SHAPED += (BASIS, NORMAL)
 _SHAPED += ("to_hidden", "multiplier", "owed")  # those of `constrain`
 
 
@@ -50,7 +52,8 @@ def complete(state: State, param: Tensor, settings: Settings) -> State:
     residual = "residual" if settings.carries and rounded else None
     offset = "to_hidden" if settings.hides else None
     multiplier = "multiplier" if settings.correction == "averaged" else None
-    for name in (settings.averaging.average, settings.averaging.squares, residual, offset, multiplier):
+    averages = settings.averaging.average, settings.averaging.squares
+    for name in (*averages, residual, offset, multiplier, *settings.remembers):
         if name and name not in state:
             state[name] = torch.zeros_like(param, dtype=dtype, memory_format=torch.contiguous_format)
     return state
