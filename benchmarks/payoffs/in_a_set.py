@@ -2,8 +2,8 @@
 
     python benchmarks/payoffs/in_a_set.py cnn transformer wide --data FOLDER
 
-Each method's rate is searched by factors of 3 on validation data, and two further seeds give its test figure.
-If one of those diverges, the rate falls once more.
+Each method's rate is searched by factors of 3 on validation data, and four further seeds give its test figure,
+with its standard error. If one of those diverges, the rate falls once more.
 The runs go to in_a_set.json in --out, and with no task this prints the committed ones.
 """
 
@@ -154,12 +154,12 @@ def cell(task, name, method, options):
         lr = search(
             {"lr": METHODS[method][1]}, lambda each: run(each["lr"], 0)["validation"], {"lr": (3, 1 / 3)}
         )["lr"]
-        while DIVERGED in (tests := [run(lr, seed)["test"] for seed in (1, 2)]):
+        while DIVERGED in (tests := [run(lr, seed)["test"] for seed in (1, 2, 3, 4)]):
             lr /= 3
     except KeyError:
         return ""
     digits = 3 if task.name == "transformer" else 1
-    return f"{abs(statistics.mean(tests)):.{digits}f} ± {abs(tests[0] - tests[1]) / 2:.{digits}f} ({lr:.1g})"
+    return f"{abs(statistics.mean(tests)):.{digits}f} ± {statistics.stdev(tests) / 2:.{digits}f} ({lr:.1g})"
 
 
 def main(words=None):

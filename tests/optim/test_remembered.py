@@ -186,3 +186,13 @@ def test_a_rate_that_all_but_vanishes_leaves_no_multiplier_of_rounding(ball, for
     before = x.detach().clone()
     next(push(optimizer, x, 1, 35))
     assert (x - before).abs().max() < 3e-3
+
+
+def test_sparse_tables_of_matrices_each_keep_their_own_radius():
+    tables = torch.nn.ParameterDict({name: torch.zeros(4, 2, 3) for name in "ab"})
+    optimizer = torch.optim.SGD(tables.parameters(), 9)
+    fw.constrain(optimizer, tables, {"a": "PerSlice(NuclearBall(1))", "b": "PerSlice(NuclearBall(2))"})
+    for table in tables.values():
+        table.grad = torch.ones(4, 2, 3).to_sparse(1)
+    optimizer.step()
+    assert [fw.NuclearBall(1).usage(tables[name][0]) for name in "ab"] == pytest.approx([1, 2])

@@ -111,9 +111,8 @@ def _vectors_needed(ball: NormBall, sigma: Tensor, distance: Tensor) -> int:
     gain = 1 - ((sigma - kept) / distance).square().sum()  # how much nearer the answer is than the last one
     tail = (kept / distance).square_().flip(1).cumsum(1)
     count = side - int((tail <= gain.clamp(min=0) / 16).sum()) + _SPARE
-    if count > _THIN * side:
-        return side
-    return 0 if kept.equal(sigma) else count  # inside the ball, nothing may hold the rank down
+    binds = ball.usage_stack(sigma) > 0.9  # well inside the ball, nothing may hold the rank down
+    return count if binds and count <= _THIN * side else side
 
 
 def _subspace_near(a: Tensor, start: Tensor, radius: float, most: float) -> Tensor | None:

@@ -25,7 +25,6 @@ from .._fast import feasibility, projection
 from .._fast.buckets import Bucket, Stack, dense_gradient
 from .._fast.plan import Planner
 from .._ranks.layout import local, spread_like
-from .._step import idle
 from .._step.remembered import BASIS
 from .._step.settings import JointRule, Settings, State
 from ..choices import choices
@@ -212,7 +211,7 @@ def _project(step: _Step) -> None:
     bucket, xs = step.bucket, step.bucket.load()
     torch._foreach_add_([state["step"] for part in bucket.stepped() for state in part.states], 1)
     if step.given is not None:
-        xs = _project_with_multipliers(step, xs)
+        _project_with_multipliers(step, xs)
     elif bucket.constraint.entrywise:
         feasibility.project(bucket, xs)
     else:
@@ -232,10 +231,7 @@ def _first_multipliers(step: _Step) -> None:
     _project_with_multipliers(still, [x.clone() for x in step.start])
 
 
-def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> list[Tensor]:
-    bucket, ns = step.bucket, step.bucket.stacked("multiplier")
-    ys, normals = projection.with_multipliers(bucket, zs, step.start, ns, step.given)
-    if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
-        normals = list(map(idle.keep_where_nonzero, normals, ns, ns))
-    bucket.unstack(normals, bucket.buffers("multiplier"))
-    return ys
+def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
+    ns = step.bucket.stacked("multiplier")
+    projection.with_multipliers(step.bucket, zs, step.start, ns, step.given)
+    step.bucket.unstack(ns, step.bucket.buffers("multiplier"))

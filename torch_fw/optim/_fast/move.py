@@ -160,10 +160,11 @@ class Subproblem:
             ys = self._with_last_normal()
         else:
             ys = bucket.ask("project_from_stack", self._corrected(), xs)
+        all_move = tuned_for_cpu(size.device) and size.all()
         for x, y, each in zip(xs, ys, bucket.spread(size, xs), strict=True):
-            if y is not x and not (tuned_for_cpu(x.device) and each.all()):
+            if y is not x and not all_move:
                 torch.where(each == 0, x, y, out=y)  # projecting a member would round it
-            torch.add(y, each * 0, out=x)  # projecting would hide an infinite gradient
+            torch.add(y, each, alpha=0, out=x)  # projecting would hide an infinite gradient
         return []
 
     def _with_last_normal(self) -> list[Tensor]:
@@ -177,9 +178,9 @@ class Subproblem:
             h.add_(idle.keep_where_nonzero(n, m, out=n).abs(), alpha=root)
         rs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
         zs = list(torch._foreach_addcdiv(self.x, rs, self.h, -self.lr))
-        ys, ns = projection.with_multipliers(bucket, zs, self.x, ns, bucket.norms(rs) / self.bias)
+        projection.with_multipliers(bucket, zs, self.x, ns, bucket.norms(rs) / self.bias)
         bucket.unstack(ns, bucket.buffers(NORMAL))
-        return ys
+        return zs
 
     def _corrected(self) -> list[Tensor]:
         """Return the point for the second projection."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...constraints import L2Ball
+from ...constraints import KSparsePolytope, KSupportBall, L1Ball, L2Ball, PerSlice
 from ...constraints.adapter import acts_as
 from ...constraints.numerics import tuned_for_cpu
 from .._ranks.layout import Ranks, local
@@ -22,6 +22,7 @@ from .packing import Pack
 
 #: The entries of a bucket. A CPU wants it in its cache; a GPU wants few launches, and shards few exchanges.
 _CACHED, ROOM = 2**18, 2**25
+_OF_VECTORS = (L1Ball, L2Ball, KSparsePolytope, KSupportBall)
 
 
 class _Kind(NamedTuple):
@@ -81,10 +82,13 @@ def _sort(tasks: list[Task], process_group: Any) -> dict[_Kind, dict[Any, Stack]
         constraint, alike = task.constraint, {}
         sets = key = _key(constraint)
         costly = constraint is not None and choices(constraint).costly
-        if costly and constraint and constraint.at_origin:
+        by_rows = task.settings.by_rows and isinstance(constraint, PerSlice)  # `Rows` reads the bucket's set
+        if costly and constraint and constraint.at_origin and not by_rows:
             # Matrix balls of any size share a bucket, so that ranks have many oracles to divide at once.
             abilities = map(constraint.supports, ("repair", "project"))
             sets = (constraint.solid, constraint.smooth, *abilities)
+        elif isinstance(constraint, _OF_VECTORS) and not any(map(Ranks.of, task.params)):
+            sets = type(constraint)  # a radius for each layer is usual, and a bucket for each would be slow
         for param, state in zip(task.params, task.states, strict=True):
             place = (Ranks.of(param), step_count(state) + 1, param.device, param.dtype, param.shape)
             if place not in alike:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._step import remembered
+from .._step import idle, remembered
 from .._step.remembered import BASIS
 from .buckets import Bucket
 
@@ -19,14 +19,16 @@ def nearest(bucket: Bucket, zs: list[Tensor], starts: list[Tensor]) -> list[Tens
 
 def with_multipliers(
     bucket: Bucket, zs: list[Tensor], starts: list[Tensor], ns: list[Tensor], given: Tensor
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Return y = P(z + ρ·n), and in z's memory the next multipliers (z + ρ·n − y)/ρ. `given` is ‖g + n‖."""
+) -> None:
+    """Overwrite z with y = P(z + ρ·n), and n with (z + ρ·n − y)/ρ. `given` is ‖g + n‖."""
     size, length = bucket.norms(zs), bucket.norms(list(torch._foreach_sub(zs, starts)))
     kept_as = size.dtype if bucket.settings.carries else bucket.dtype
     rho = remembered.penalty_for(size, length, given, bucket.norms(ns), kept_as)
     torch._foreach_addcmul_(zs, ns, bucket.spread(rho, zs))
-    ys = nearest(bucket, zs, starts)
-    torch._foreach_sub_(zs, ys)
-    torch._foreach_mul_(zs, bucket.spread(rho.reciprocal_().nan_to_num_(posinf=0), zs))
-    torch._foreach_add_(ys, bucket.spread(size * 0, zs))  # a projection could hide NaN
-    return ys, zs
+    ys, inverses = nearest(bucket, zs, starts), bucket.spread(rho.reciprocal().nan_to_num_(posinf=0), zs)
+    for z, y, n, inverse, finite in zip(zs, ys, ns, inverses, bucket.spread(size * 0, zs), strict=True):
+        if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
+            idle.keep_where_nonzero(z.sub_(y).mul_(inverse), n, out=n)
+        else:
+            torch.sub(z, y, out=n).mul_(inverse)
+        torch.add(y, finite, out=z)  # a projection could hide NaN
