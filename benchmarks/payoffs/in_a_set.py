@@ -2,8 +2,8 @@
 
     python benchmarks/payoffs/in_a_set.py cnn transformer wide --data FOLDER
 
-Each method's rate is searched by factors of 3 on validation data, and four further seeds give its test figure,
-with its standard error. If one of those diverges, the rate falls once more.
+Each method's rate is searched by factors of 3 on validation data, and four further seeds give its test
+figure, with its standard error. If one of those diverges, the rate falls once more.
 The runs go to in_a_set.json in --out, and with no task this prints the committed ones.
 """
 

@@ -196,3 +196,23 @@ def test_sparse_tables_of_matrices_each_keep_their_own_radius():
         table.grad = torch.ones(4, 2, 3).to_sparse(1)
     optimizer.step()
     assert [fw.NuclearBall(1).usage(tables[name][0]) for name in "ab"] == pytest.approx([1, 2])
+
+
+@pytest.mark.parametrize("foreach", [False, True])
+def test_a_subclass_with_a_projection_of_its_own_gets_no_basis(foreach):
+    class Halved(fw.NuclearBall):
+        def project(self, x):
+            return fw.NuclearBall(self.radius / 2).project(x)
+
+    optimizer = build("DCFW", x := member(fw.NuclearBall(15), (40, 50)), Halved(30), foreach=foreach)
+    list(push(optimizer, x, 3))
+    assert fw.NuclearBall(15).usage(x) == pytest.approx(1, abs=1e-4)
+
+
+def test_another_set_frees_what_was_remembered():
+    optimizer = build("AdamFW", x := member(ball := fw.NuclearBall(30), (40, 50)), ball)
+    list(push(optimizer, x, 1))
+    assert set(optimizer.state[x]) == {"step", "exp_avg", "exp_avg_sq", "singular_basis", "normal_part"}
+    optimizer.param_groups[0]["constraint"] = fw.L2Ball(99)
+    list(push(optimizer, x, 1))
+    assert set(optimizer.state[x]) == {"step", "exp_avg", "exp_avg_sq"}

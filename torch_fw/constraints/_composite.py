@@ -69,6 +69,8 @@ class _Parts(StackedSet):
     project_stack = _on_each_part("project_stack")
     retract_stack = _on_each_part("retract_stack")
     project_from_stack = _on_each_part("project_from_stack")
+    basis_stack = _on_each_part("basis_stack")
+    project_in_basis = _on_each_part("project_in_basis")
 
     def contains_stack(self, x: Tensor, slack: Slack) -> Tensor:
         def contains(part: StackedSet, x: Tensor, error: Tensor) -> Tensor:

@@ -116,7 +116,7 @@ class MatrixBall(NormBall):
         return self._spectra.diameter((min(matrix_shape(shape)),))
 
 
-class TruncatedBall(_LowRankVertices, MatrixBall):
+class _TruncatedBall(_LowRankVertices, MatrixBall):
     """A ball whose vertices are the matrices of some rank with Frobenius norm `radius`."""
 
     def _factors(self: Any, direction: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,15 +129,13 @@ class TruncatedBall(_LowRankVertices, MatrixBall):
         return _shrinking.project(self._spectra, matrices(x), matrices(start)).reshape(x.shape)
 
     def basis_stack(self, x: Tensor, start: Tensor) -> Tensor:
-        """Return the singular vectors that projections near this one need, padded to x's shape with zeros."""
         return _shrinking.new_basis(self._spectra, matrices(x), matrices(start)).view(x.shape)
 
     def project_in_basis(self, x: Tensor, start: Tensor, basis: Tensor) -> Tensor:
-        """As `project_from_stack`, but with what `basis_stack` gave some steps ago."""
         return _shrinking.project_in(self._spectra, *map(matrices, (x, start, basis))).reshape(x.shape)
 
 
-class NuclearBall(TruncatedBall):
+class NuclearBall(_TruncatedBall):
     """Σσᵢ ≤ radius. A vertex is −radius·u·vᵀ for the direction's top singular pair.
 
     Lanczos finds the pair to a relative error of about `tol` in the value; `tol=0` is exact.
@@ -150,7 +148,7 @@ class NuclearBall(TruncatedBall):
         return L1Ball(self.radius)
 
 
-class SpectralKSupportBall(TruncatedBall):
+class SpectralKSupportBall(_TruncatedBall):
     """The convex hull of the matrices with rank at most k and Frobenius norm at most `radius`.
 
     A share k is a share of the smaller dimension. `tol` is as for `NuclearBall`.

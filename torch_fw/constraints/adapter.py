@@ -12,14 +12,15 @@ from ._base import Constraint
 from .numerics import rows
 from .stacked import Slack, StackedSet, towards
 
+_SEARCHES = {"project_from_stack", "basis_stack", "project_in_basis"}
 #: For each method that answers for one tensor, what no longer holds once a subclass overrides it.
 _OUTDATED = {
     "lmo": {"lmo_stack", "limits"},
     "contains": {"contains_stack"},
     "repair": {"repair_stack"},
-    "project": {"project_stack", "retract_stack", "project_from_stack", "project_by_gram", "limits"},
-    "project_in_metric": {"project_from_stack"},
-    "project_from": {"project_from_stack"},
+    "project": {"project_stack", "retract_stack", *_SEARCHES, "project_by_gram", "limits"},
+    "project_in_metric": _SEARCHES,
+    "project_from": _SEARCHES,
     "usage": {"usage_stack"},
 }
 _INHERITED = {name for name in vars(StackedSet) if not name.startswith("_")} - _OUTDATED.keys()

@@ -94,6 +94,14 @@ class StackedSet(Constraint):
         """A set that searches for its projection writes this alone, and begins afresh if `start` is None."""
         return self.retract_stack(x) if self.supports("project") else towards(self, x, start)
 
+    def basis_stack(self, x: Tensor, start: Tensor) -> Tensor:
+        """Return the singular vectors that projections near this one need, padded to x's shape with zeros."""
+        return torch.zeros_like(x)
+
+    def project_in_basis(self, x: Tensor, start: Tensor, basis: Tensor) -> Tensor:
+        """As `project_from_stack`, but with what `basis_stack` gave some steps ago."""
+        return self.project_from_stack(x, start)
+
     def usage_stack(self, x: Tensor) -> Tensor:
         raise self._lacks("usage")
 

@@ -13,8 +13,8 @@ def nearest(bucket: Bucket, zs: list[Tensor], starts: list[Tensor]) -> list[Tens
     if BASIS not in bucket.settings.remembers:
         return bucket.ask("project_from_stack", zs, starts)
     if remembered.is_due(bucket.step):
-        bucket.unstack(bucket.on_whole(remembered.new_basis, zs, starts), bucket.buffers(BASIS))
-    return bucket.on_whole(remembered.in_basis, zs, starts, bucket.stacked(BASIS))
+        bucket.unstack(bucket.ask("basis_stack", zs, starts), bucket.buffers(BASIS))
+    return bucket.ask("project_in_basis", zs, starts, bucket.stacked(BASIS))
 
 
 def with_multipliers(

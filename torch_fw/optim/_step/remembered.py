@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints._matrix import TruncatedBall
 from ...constraints.adapter import as_stacked
-from ...constraints.stacked import StackedSet
 from .settings import State
 
 BASIS, NORMAL = "singular_basis", "normal_part"
@@ -27,24 +25,8 @@ def project(constraint: Any, z: Tensor, x: Tensor, state: State) -> Tensor:
     if BASIS not in state:
         return constraint.project_from(z, x)
     if is_due(state["step"]):
-        state[BASIS] = new_basis(as_stacked(constraint), z[None], x[None])[0]
-    return in_basis(as_stacked(constraint), z[None], x[None], state[BASIS][None])[0]
-
-
-def new_basis(constraint: StackedSet, z: Tensor, x: Tensor) -> Tensor:
-    def of_part(part: StackedSet, z: Tensor, x: Tensor) -> Tensor:
-        return part.basis_stack(z, x) if isinstance(part, TruncatedBall) else torch.zeros_like(z)
-
-    return constraint.by_parts(of_part, z, x)
-
-
-def in_basis(constraint: StackedSet, z: Tensor, x: Tensor, basis: Tensor) -> Tensor:
-    def of_part(part: StackedSet, z: Tensor, x: Tensor, basis: Tensor) -> Tensor:
-        if isinstance(part, TruncatedBall):
-            return part.project_in_basis(z, x, basis)
-        return part.project_from_stack(z, x)
-
-    return constraint.by_parts(of_part, z, x, basis)
+        state[BASIS] = as_stacked(constraint).basis_stack(z[None], x[None])[0]
+    return as_stacked(constraint).project_in_basis(z[None], x[None], state[BASIS][None])[0]
 
 
 def penalty_for(size: Tensor, length: Tensor, given: Tensor, pushing: Tensor, dtype: torch.dtype) -> Tensor:

@@ -39,7 +39,8 @@ def conform(state: State, param: Tensor, scalars: tuple[str, ...] = (), copy: bo
 
 def complete(state: State, param: Tensor, settings: Settings) -> State:
     """Return the state with whatever a step would find missing."""
-    dtype, state = working_dtype(param.dtype), dict(state)
+    dtype, outdated = working_dtype(param.dtype), {BASIS, NORMAL}.difference(settings.remembers)
+    state = {name: value for name, value in state.items() if name not in outdated}
     state.setdefault("step", torch.tensor(0.0, dtype=torch.float32, device="cpu"))
     if settings.capturable and settings.carries:  # `constrain` does not read its count
         state["step"] = state["step"].to(param.device)
