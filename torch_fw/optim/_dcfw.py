@@ -52,12 +52,12 @@ def projected_step(
     if projects_in_metric(constraint):
         return constraint.project_from(x - lr * m / h, x, h)
     # A method of multipliers takes H in. It scales only m + n, the part of m that the set lets through.
-    if NORMAL not in state:  # a first projection finds the normal n
+    if NORMAL not in state:  # without momentum the last normal n says little, so a first projection finds it
         rho = lr * divide(norm(m / h), norm(m))
-        n = divide(x - rho * m - constraint.project_from(x - rho * m, x), rho) * (m != 0)
-        return constraint.project_from(x - lr * (m + n) / (h + n.abs()) + rho * n, x)
+        n = divide(x - rho * m - remembered.project(constraint, x - rho * m, x, state), rho) * (m != 0)
+        return remembered.project(constraint, x - lr * (m + n) / (h + n.abs()) + rho * n, x, state)
     n = state[NORMAL] * (m != 0)
-    z = x - lr * (m + n) / (h + n.abs())
+    z = x - lr * (m + n) / h.maximum(n.abs())
     rho = remembered.penalty_for(norm(z), norm(z - x), norm(m + n), norm(n), x.dtype)
     y = remembered.project(constraint, z + rho * n, x, state)
     state[NORMAL] = divide(z + rho * n - y, rho)
@@ -82,9 +82,10 @@ def threshold(first_gap: Tensor, inner_tol: float | str, state: State) -> Tensor
 def sliding_settings(group: Group, averaging: Averaging) -> Settings:
     method = subproblem_for(constraint := constraint_of(group), group["subproblem"])
     settings = Settings.of(group, averaging, method, group["max_inner_steps"], group["inner_tol"])
-    if method != "projection" or not (own := choices(constraint)).keeps_normal:
+    if method != "projection" or constraint is None:
         return settings
-    return settings._replace(remembers=(BASIS,) * own.keeps_basis + (NORMAL,) * bool(averaging.squares))
+    normal = bool(averaging.squares and averaging.average) and not projects_in_metric(constraint)
+    return settings._replace(remembers=(BASIS,) * choices(constraint).keeps_basis + (NORMAL,) * normal)
 
 
 class DCFW(FrankWolfeOptimizer):

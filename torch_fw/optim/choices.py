@@ -21,8 +21,6 @@ class Choices(NamedTuple):
     pull: float = 0.0
     #: A projection reuses the singular vectors of an earlier one.
     keeps_basis: bool = False
-    #: In Adam's metric, the last step's multiplier stands in for a first projection.
-    keeps_normal: bool = False
 
 
 _BY_ONE_NORM = (sets.L1Ball, sets.L2Ball, sets.LpBall, sets.Simplex, sets.KSparsePolytope)
@@ -35,8 +33,7 @@ _TABLE: dict[type, Choices] = {
     sets.LinfBall: Choices(loops=True),  # as in the published experiments
     **dict.fromkeys(_BY_ONE_NORM, Choices(tested=True)),
     **dict.fromkeys((*OF_SPECTRA, sets.Birkhoff), Choices(costly=True)),
-    **dict.fromkeys((sets.SpectralBall, sets.SchattenBall), Choices(costly=True, keeps_normal=True)),
-    **dict.fromkeys(_OF_LOW_RANK, Choices(costly=True, keeps_basis=True, keeps_normal=True)),
+    **dict.fromkeys(_OF_LOW_RANK, Choices(costly=True, keeps_basis=True)),
     sets.LowRank: Choices(costly=True, pull=1.2),
     sets.Sparse: Choices(pull=0.3),
     sets.SparseIntegers: Choices(pull=0.3),
@@ -69,7 +66,6 @@ def choices(constraint: Any) -> Choices:
         costly=costly,
         pull=max(each.pull for each in own),
         keeps_basis=all(each.keeps_basis for each in own) and constraint.at_origin,
-        keeps_normal=all(each.keeps_normal for each in own),
     )
 
 

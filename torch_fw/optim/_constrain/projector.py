@@ -233,5 +233,6 @@ def _first_multipliers(step: _Step) -> None:
 
 def _project_with_multipliers(step: _Step, zs: list[Tensor]) -> None:
     ns = step.bucket.stacked("multiplier")
-    projection.with_multipliers(step.bucket, zs, step.start, ns, step.given)
+    # In a solid set, the optimizer is not to move an entry that has never had a gradient.
+    projection.with_multipliers(step.bucket, zs, step.start, ns, step.given, step.bucket.constraint.solid)
     step.bucket.unstack(ns, step.bucket.buffers("multiplier"))

@@ -159,7 +159,7 @@ class Subproblem:
         elif NORMAL in bucket.settings.remembers:
             ys = self._with_last_normal()
         else:
-            ys = bucket.ask("project_from_stack", self._corrected(), xs)
+            ys = projection.nearest(bucket, self._corrected(), xs)
         all_move = tuned_for_cpu(size.device) and size.all()
         for x, y, each in zip(xs, ys, bucket.spread(size, xs), strict=True):
             if y is not x and not all_move:
@@ -168,17 +168,16 @@ class Subproblem:
         return []
 
     def _with_last_normal(self) -> list[Tensor]:
-        """Project once. Here m and H carry their biases, and n does not."""
-        bucket, ns, root = (
-            self.bucket,
-            self.bucket.stacked(NORMAL),
-            self.lr * self.bias / self.bucket.settings.lr,
-        )
+        """Here m and H carry their biases, and n does not."""
+        bucket, ns = self.bucket, self.bucket.stacked(NORMAL)
+        root = self.lr * self.bias / bucket.settings.lr
         for m, h, n in zip(self.m, self.h, ns, strict=True):
-            h.add_(idle.keep_where_nonzero(n, m, out=n).abs(), alpha=root)
-        rs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
-        zs = list(torch._foreach_addcdiv(self.x, rs, self.h, -self.lr))
-        projection.with_multipliers(bucket, zs, self.x, ns, bucket.norms(rs) / self.bias)
+            h.clamp_(min=idle.keep_where_nonzero(n, m, out=n).abs().mul_(root))
+        zs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
+        given = bucket.norms(zs) / self.bias
+        for x, h, z in zip(self.x, self.h, zs, strict=True):
+            torch.addcdiv(x, z, h, value=-self.lr, out=z)
+        projection.with_multipliers(bucket, zs, self.x, ns, given, masks=False)
         bucket.unstack(ns, bucket.buffers(NORMAL))
         return zs
 
@@ -188,7 +187,7 @@ class Subproblem:
         rho = divide(bucket.norms(zs := list(map(torch.div, ms, hs))), bucket.norms(ms)).mul_(self.lr)
         for x, m, each, z in zip(xs, ms, rhos := bucket.spread(rho, xs), zs, strict=True):
             torch.addcmul(x, m, each, value=-1, out=z)
-        ys = bucket.ask("project_from_stack", zs, xs)
+        ys = projection.nearest(bucket, zs, xs)
         for x, m, h, each, z, y in zip(xs, ms, hs, rhos, zs, ys, strict=True):
             normal = torch.div(idle.keep_where_nonzero(z.sub_(y), m, out=z), each + (each == 0), out=y)
             h.add_(normal.abs(), alpha=self.lr / bucket.settings.lr)

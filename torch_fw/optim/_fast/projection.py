@@ -18,16 +18,19 @@ def nearest(bucket: Bucket, zs: list[Tensor], starts: list[Tensor]) -> list[Tens
 
 
 def with_multipliers(
-    bucket: Bucket, zs: list[Tensor], starts: list[Tensor], ns: list[Tensor], given: Tensor
+    bucket: Bucket, zs: list[Tensor], starts: list[Tensor], ns: list[Tensor], given: Tensor, masks: bool
 ) -> None:
-    """Overwrite z with y = P(z + ρ·n), and n with (z + ρ·n − y)/ρ. `given` is ‖g + n‖."""
+    """Overwrite z with y = P(z + ρ·n), and n with (z + ρ·n − y)/ρ. `given` is ‖g + n‖.
+
+    With `masks`, n stays zero where it is.
+    """
     size, length = bucket.norms(zs), bucket.norms(list(torch._foreach_sub(zs, starts)))
     kept_as = size.dtype if bucket.settings.carries else bucket.dtype
     rho = remembered.penalty_for(size, length, given, bucket.norms(ns), kept_as)
     torch._foreach_addcmul_(zs, ns, bucket.spread(rho, zs))
     ys, inverses = nearest(bucket, zs, starts), bucket.spread(rho.reciprocal().nan_to_num_(posinf=0), zs)
     for z, y, n, inverse, finite in zip(zs, ys, ns, inverses, bucket.spread(size * 0, zs), strict=True):
-        if bucket.constraint.solid:  # the optimizer is not to move an entry that has never had a gradient
+        if masks:
             idle.keep_where_nonzero(z.sub_(y).mul_(inverse), n, out=n)
         else:
             torch.sub(z, y, out=n).mul_(inverse)
