@@ -102,6 +102,22 @@ def test_rows_that_are_seldom_seen_end_at_the_optimum(kind, lr, constraint):
     assert (found - best).norm() < 0.02 * best.norm() or isinstance(constraint, fw.L2Ball)
 
 
+@pytest.mark.parametrize("foreach", [False, True])
+@pytest.mark.parametrize(
+    "text", ["L2Ball(3)", "Shifted(L2Ball(3), 0.2)", "Simplex(10)", "Shifted(L1Ball(10), 0.2)"]
+)
+def test_adagrad_fw_ends_at_the_optimum_of_a_set_that_rows_share_and_take_turns_in(text, foreach):
+    constraint, target = fw.parse_constraint(text), torch.randn(8, 8) * torch.logspace(-0.5, 0.5, 8)
+    x = torch.nn.Parameter(constraint.project(torch.zeros(8, 8)))
+    optimizer = fw.AdagradFW([x], constraint=constraint, foreach=foreach)
+    for step, row in enumerate(torch.rand(60, 8).argsort().flatten()):
+        optimizer.param_groups[0]["lr"] = 2 * (1 - step / 480)
+        x.grad = torch.zeros(8, 8)
+        x.grad[row] = x.detach()[row] - target[row]
+        optimizer.step()
+    assert (x - (best := constraint.project(target))).norm() < 0.04 * best.norm()
+
+
 class FixedSum(fw.Constraint):
     def project(self, x):
         return x + (5 - x.sum()) / x.numel()

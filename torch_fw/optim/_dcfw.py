@@ -23,8 +23,9 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
     if constraint is None:
         return x - lr * m / H
     if subproblem_for(constraint, group["subproblem"]) == "projection":
-        y = projected_step(x, m, h, constraint, lr, state)
-        return idle.restore(y, x, m, constraint) if m.any() else x
+        seen = m if h is None else h - group["eps"]  # zero where there has never been a gradient
+        y = projected_step(x, m, h, seen != 0, constraint, lr, state)
+        return idle.restore(y, x, seen, constraint) if m.any() else x
     if not m.any():
         return x
 
@@ -44,7 +45,7 @@ def slide(x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, group: Group,
 
 
 def projected_step(
-    x: Tensor, m: Tensor, h: Tensor | None, constraint: Any, lr: float, state: State
+    x: Tensor, m: Tensor, h: Tensor | None, seen: Tensor, constraint: Any, lr: float, state: State
 ) -> Tensor:
     """Solve that problem by a projection, whose search begins at the last answer, x."""
     if h is None:
@@ -54,9 +55,9 @@ def projected_step(
     # A method of multipliers takes H in. It scales only m + n, the part of m that the set lets through.
     if NORMAL not in state:  # without momentum the last normal n says little, so a first projection finds it
         rho = lr * divide(norm(m / h), norm(m))
-        n = divide(x - rho * m - remembered.project(constraint, x - rho * m, x, state), rho) * (m != 0)
+        n = divide(x - rho * m - remembered.project(constraint, x - rho * m, x, state), rho) * seen
         return remembered.project(constraint, x - lr * (m + n) / (h + n.abs()) + rho * n, x, state)
-    n = state[NORMAL] * (m != 0)
+    n = state[NORMAL] * seen
     z = x - lr * (m + n) / h.maximum(n.abs())
     rho = remembered.penalty_for(norm(z), norm(z - x), norm(m + n), norm(n), x.dtype)
     y = remembered.project(constraint, z + rho * n, x, state)

@@ -64,14 +64,20 @@ class Subproblem:
         loops = settings.method == "frank_wolfe" and settings.max_inner_steps > 1
         start = [each.clone() for each in x] if idle.is_restored(constraint, loops) else []
         rules: dict[Any, Any] = {"frank_wolfe": Subproblem._slide, "projection": Subproblem._projected_step}
+        seen = self._seen() if start and settings.method == "projection" else self.m
         records = (settings.own_move or rules.get(settings.method, Subproblem.step_to_vertex))(self)
         if start and constraint.at_origin:  # entry by entry, so no shard needs the others
-            torch._foreach_copy_(x, list(map(partial(idle.restored, constraint), x, start, self.m)))
+            torch._foreach_copy_(x, list(map(partial(idle.restored, constraint), x, start, seen)))
         elif start:
-            torch._foreach_copy_(x, bucket.on_whole(idle.restored, x, start, self.m))
+            torch._foreach_copy_(x, bucket.on_whole(idle.restored, x, start, seen))
         if settings.method != "projection":
             feasibility.trim(bucket, x)
         return records
+
+    def _seen(self) -> list[Tensor]:
+        """Return stacks that are zero where there has never been a gradient, as far as the averages tell."""
+        averaging = self.bucket.settings.averaging
+        return self.bucket.stacked(averaging.squares) if averaging.squares else self.m
 
     def _slide(self) -> list[Record]:
         """As `_dcfw.slide`, but a tensor that has stopped takes steps of 0, and finds the same gap again."""
@@ -171,8 +177,8 @@ class Subproblem:
         """Here m and H carry their biases, and n does not."""
         bucket, ns = self.bucket, self.bucket.stacked(NORMAL)
         root = self.lr * self.bias / bucket.settings.lr
-        for m, h, n in zip(self.m, self.h, ns, strict=True):
-            h.clamp_(min=idle.keep_where_nonzero(n, m, out=n).abs().mul_(root))
+        for seen, h, n in zip(self._seen(), self.h, ns, strict=True):
+            h.clamp_(min=idle.keep_where_nonzero(n, seen, out=n).abs().mul_(root))
         zs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
         given = bucket.norms(zs) / self.bias
         for x, h, z in zip(self.x, self.h, zs, strict=True):
@@ -188,8 +194,8 @@ class Subproblem:
         for x, m, each, z in zip(xs, ms, rhos := bucket.spread(rho, xs), zs, strict=True):
             torch.addcmul(x, m, each, value=-1, out=z)
         ys = projection.nearest(bucket, zs, xs)
-        for x, m, h, each, z, y in zip(xs, ms, hs, rhos, zs, ys, strict=True):
-            normal = torch.div(idle.keep_where_nonzero(z.sub_(y), m, out=z), each + (each == 0), out=y)
+        for x, m, h, seen, each, z, y in zip(xs, ms, hs, self._seen(), rhos, zs, ys, strict=True):
+            normal = torch.div(idle.keep_where_nonzero(z.sub_(y), seen, out=z), each + (each == 0), out=y)
             h.add_(normal.abs(), alpha=self.lr / bucket.settings.lr)
             z.add_(x).addcdiv_(normal.add_(m), h, value=-self.lr)
         return zs
