@@ -96,6 +96,20 @@ def test_an_optimizer_that_is_dropped_early_warns(ending):
     assert said == ["the run has ended at step 2 of within=3, so 0.weight"] * (ending == "early")
 
 
+def test_an_optimizer_that_lags_behind_a_joint_rule_in_force_does_not():
+    model = nn.Linear(8, 8)
+    both = [torch.optim.SGD([param], 0.02) for param in model.parameters()]
+    fw.constrain(both, model, fw.Rule("*", fw.L2Ball(0.1), joint=True), within=3)
+    run(both[0], 1)
+    run(both[1], 3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        del both
+        gc.collect()
+    assert not caught
+    assert fw.L2Ball(0.1).contains(nn.utils.parameters_to_vector(model.parameters()))
+
+
 @pytest.mark.slow
 def test_so_does_a_process_that_ends_early():
     lines = [

@@ -31,8 +31,8 @@ class Keeper:
         self.others_write = False  # whether more than the optimizer moves the weights in a step
         self.in_step = self._allocates = False
         self.projector = Projector(self.state)
-        self._warnings: list[str] = []  # what to say if the run ends here
-        weakref.finalize(self, _warn, self._warnings)
+        self._stepped: list[Binding] = []  # all, once there has been a step
+        weakref.finalize(self, _warn_if_early, self._stepped)
         self.set_bindings(bindings)
 
     def set_bindings(self, bindings: list[Binding]) -> None:
@@ -41,8 +41,8 @@ class Keeper:
         self._inside_at: dict[Tensor, int] = {}  # the version at which an idle parameter was last put inside
         self._clamp, self._approach, self._compared = Clamp(), Approach(self.state), False
         self.state.clear()
-        if self._warnings:
-            self._count([])
+        if self._stepped:
+            self._stepped[:] = bindings
 
     def has_moved(self, optimizer: Any) -> bool:
         return self._layout != [[*map(id, group["params"])] for group in optimizer.param_groups]
@@ -100,11 +100,7 @@ class Keeper:
     def _count(self, bindings: list[Binding]) -> None:
         for binding in bindings:
             binding.steps_taken += 1
-        self._warnings.clear()
-        if late := next((each for each in self.bindings if each.steps_taken and not each.in_force), None):
-            ended = f"the run has ended at step {late.steps_taken} of within={late.deadline.within}"
-            advice = "resume it, or call finish() on constrain's handle"
-            self._warnings.append(f"{ended}, so {late.name} does not obey its rule yet: {advice}")
+        self._stepped[:] = self.bindings
 
     def _settle(self, inside: set[Tensor]) -> None:
         unsettled, self.unsettled = self.unsettled, []
@@ -188,6 +184,9 @@ class Keeper:
         return not self._allocates and (self.others_write or not stands_still(optimizer))
 
 
-def _warn(messages: list[str]) -> None:
-    for message in messages:
+def _warn_if_early(bindings: list[Binding]) -> None:
+    if late := next((each for each in bindings if each.steps_taken and not each.in_force), None):
+        ended = f"the run has ended at step {late.steps_taken} of within={late.deadline.within}"
+        advice = "resume it, or call finish() on constrain's handle"
+        message = f"{ended}, so {late.name} does not obey its rule yet: {advice}"
         warnings.warn(message, RuntimeWarning, stacklevel=1)
