@@ -121,9 +121,11 @@ def lp_norm(x: Tensor, p: float) -> Tensor:
         return x.abs().sum(1)
     if p == 2 and x.numel() > _SHORT and tuned_for_cpu(x.device):
         # One pass, in blocks that keep its digits. Only a norm near the ends of the range needs the others.
-        norm = _norms_by_blocks(x)
-        least, most = map(float, torch.aminmax(norm))
-        if least > 1e-12 and most < math.inf:
+        whole = x.shape[1] - x.shape[1] % _BLOCK
+        blocks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (whole // _BLOCK, _BLOCK)), dim=2)
+        rest = torch.linalg.vector_norm(x[:, whole:], dim=1)
+        norm = blocks.square_().sum(1).addcmul_(rest, rest).sqrt_()
+        if ((norm > 1e-12) & (norm < math.inf)).all():
             return norm
     if p == 2 and x.dtype == torch.float32 and x.shape[1] <= _SHORT and not x.is_mps:
         return torch.linalg.vector_norm(x, dim=1, dtype=torch.float64).float()  # where no square overflows
@@ -133,15 +135,6 @@ def lp_norm(x: Tensor, p: float) -> Tensor:
     # `sum` adds pairwise, whereas `vector_norm` loses digits on long float32 rows.
     scaled = divide(x, top[:, None])
     return (scaled if p == 2 else scaled.abs_()).pow_(p).sum(1).pow_(1 / p) * top
-
-
-def _norms_by_blocks(x: Tensor) -> Tensor:
-    if x.shape[1] <= _BLOCK:
-        return torch.linalg.vector_norm(x, dim=1)
-    blocks = torch.linalg.vector_norm(x.unfold(1, _BLOCK, _BLOCK), dim=2)
-    if rest := x.shape[1] % _BLOCK:
-        blocks = torch.cat([blocks, torch.linalg.vector_norm(x[:, -rest:], dim=1, keepdim=True)], 1)
-    return _norms_by_blocks(blocks)
 
 
 def row_norms(stack: Tensor) -> Tensor:
