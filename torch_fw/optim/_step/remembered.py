@@ -1,4 +1,4 @@
-"""What a projection on a matrix ball remembers beyond the weights: singular vectors, and a multiplier.
+"""What a projection remembers beyond the weights: singular vectors, and a multiplier.
 
 Both have the parameter's shape, so they are sharded and stored like any other state. Both start as zeros.
 """
