@@ -93,9 +93,9 @@ def test_a_low_rank_grows_to_the_optimums_without_a_whole_decomposition(ball, sh
     assert (x - best).norm() < 0.01 * best.norm()
 
 
-@pytest.mark.parametrize("text", ["KSupportBall(1, 0.1)", "Birkhoff()"])
+@pytest.mark.parametrize("text", ["NuclearBall(2)", "KSupportBall(1, 0.1)", "Birkhoff()"])
 @pytest.mark.parametrize("kind", [fw.DCFW, fw.AdamFW])
-def test_all_that_it_remembers_is_in_the_weights(kind, text):
+def test_all_that_it_remembers_is_in_the_weights_or_the_state(kind, text):
     constraint = fw.parse_constraint(text)
     x = torch.nn.Parameter(constraint.project(torch.randn(150, 150)))
     run(optimizer := kind([x], 1e-3, constraint=constraint), 2)

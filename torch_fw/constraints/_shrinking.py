@@ -39,7 +39,7 @@ def new_basis(ball: NormBall, a: Tensor, start: Tensor) -> Tensor:
     if min(a.shape[1:]) < _LEAST_FOR_A_BASIS:
         return padded
     for one, last, out in zip(finite_matrices(a).split(1), start.split(1), _unpadded(padded), strict=True):
-        if _subspace_near(one, last, ball.radius, most=1 / 16) is None:
+        if _range_of(last, one, ball.radius, most=1 / 16) is None:
             sigma, basis = _spectrum(one)
             count = _vectors_needed(ball, sigma, lp_norm(one - last, 2))
             out[:count] = basis[0, :count]
@@ -54,8 +54,11 @@ def project_in(ball: NormBall, a: Tensor, start: Tensor, padded: Tensor) -> Tens
 
 
 def _in_subspace(ball: NormBall, a: Tensor, start: Tensor) -> Tensor:
-    """Block Frank-Wolfe (Allen-Zhu et al., 2017)."""
-    if (columns := _subspace_near(a, start, ball.radius, most=0.4)) is not None:
+    """Block Frank-Wolfe (Allen-Zhu et al., 2017), in start's directions after a power step, and new ones."""
+    if (left := _range_of(start, a, ball.radius, most=0.4)) is not None:
+        right = left.mT @ a
+        new = leading_range(torch.baddbmm(a, left, right, alpha=-1).mT, _SPARE + left.shape[2] // 4)
+        columns = orthonormal(torch.cat([right.mT, new], 2)).mul_(a.abs().amax(1).sign_()[..., None])
         small, inside = _shrunk(ball, times_thin(a, columns))
         if not inside:  # or else there is room for what the subspace lacks
             return small @ columns.mT
@@ -115,11 +118,10 @@ def _vectors_needed(ball: NormBall, sigma: Tensor, distance: Tensor) -> int:
     return count if binds and count <= _THIN * side else side
 
 
-def _subspace_near(a: Tensor, start: Tensor, radius: float, most: float) -> Tensor | None:
-    """Return orthonormal columns near the top right singular vectors of one matrix, a step from `start`.
+def _range_of(start: Tensor, a: Tensor, radius: float, most: float) -> Tensor | None:
+    """Return orthonormal columns that span one matrix, but for what its step to `a` makes negligible.
 
-    They are those of `start` after a step of the power method, and some for what these leave out. Return None
-    if the rank of `start` is above `most` of the full one.
+    Return None if their number is above `most` of the full rank.
     """
     size = lp_norm(start, 2)
     width = 1.5 * float(radius / size) ** 2 + _SPARE  # on the boundary, the rank is at least that square
@@ -130,9 +132,7 @@ def _subspace_near(a: Tensor, start: Tensor, radius: float, most: float) -> Tens
         left, triangle = decompose(torch.linalg.qr, times_thin(start, start_block(a, a.shape[2], int(width))))
         # Each diagonal entry is about as long as what the columns before it leave of `start`.
         if (rank := int((triangle[0].diagonal().abs() > negligible).sum())) < width - 4:
-            right = (left := left[..., :rank]).mT @ a
-            new = leading_range(torch.baddbmm(a, left, right, alpha=-1).mT, _SPARE + rank // 4)
-            return orthonormal(torch.cat([right.mT, new], 2)).mul_(a.abs().amax(1).sign_()[..., None])
+            return left[..., :rank]
         width *= 2
     return None
 

@@ -55,13 +55,15 @@ def projected_step(
     # A method of multipliers takes H in. It scales only m + n, the part of m that the set lets through.
     if NORMAL not in state:  # without momentum the last normal n says little, so a first projection finds it
         rho = lr * divide(norm(m / h), norm(m))
-        n = divide(x - rho * m - remembered.project(constraint, x - rho * m, x, state), rho) * seen
+        z = x - rho * m
+        n = divide(z - remembered.project(constraint, z, x, state), rho) * seen
         return remembered.project(constraint, x - lr * (m + n) / (h + n.abs()) + rho * n, x, state)
     n = state[NORMAL] * seen
     z = x - lr * (m + n) / h.maximum(n.abs())
     rho = remembered.penalty_for(norm(z), norm(z - x), norm(m + n), norm(n), x.dtype)
-    y = remembered.project(constraint, z + rho * n, x, state)
-    state[NORMAL] = divide(z + rho * n - y, rho)
+    z = z + rho * n
+    y = remembered.project(constraint, z, x, state)
+    state[NORMAL] = divide(z - y, rho)
     return y
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from ._ranks.layout import is_distributed, shared
-from ._step.remembered import BASIS, NORMAL
+from ._step.remembered import ENTRIES
 
 PREFIX = "fw_"  # marks the entries of `constrain`
 
@@ -30,7 +30,7 @@ def extend_load_planner() -> None:
                 stored[key.rpartition(".")[0]][key.rpartition(".")[2]] = entry
             _fit(state_dict, (), stored)
         set_up(self, state_dict, metadata, *args, **kwargs)
-        for key in [key for key in self.state_dict if str(key).rpartition(".")[2] in (BASIS, NORMAL)]:
+        for key in [key for key in self.state_dict if str(key).rpartition(".")[2] in ENTRIES]:
             if metadata is not None and key not in metadata.state_dict_metadata:
                 del self.state_dict[key]  # from the planner's flat copy; any value of these will serve
 

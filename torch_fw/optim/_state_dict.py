@@ -15,7 +15,7 @@ from ..constraints.text import catalogue, to_text
 from ._callers import called_by, warn
 from ._load_planner import extend_load_planner
 from ._step import whole
-from ._step.remembered import BASIS, NORMAL
+from ._step.remembered import ENTRIES
 from ._step.settings import State, Task, step_count
 from ._step.state import complete, conform, has_center
 from .options import FORMAT, Group, about, check_group, constraint_of, describe, names_of, plain
@@ -63,7 +63,7 @@ def allocate_centers(optimizer: Any) -> None:
 
 
 def encode(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
-    if any(BASIS in state or NORMAL in state for state in saved["state"].values()):
+    if any(name in state for state in saved["state"].values() for name in ENTRIES):
         extend_load_planner()
     groups = []
     for group in saved["param_groups"]:

@@ -24,9 +24,9 @@ class Subproblem:
 
     def __init__(self, bucket: Bucket, x: list[Tensor], g: list[Tensor]) -> None:
         torch._foreach_add_([state["step"] for state in bucket.states], 1)
-        self.bias, root = bucket.settings.averaging.biases(bucket.step)
-        self.bucket, self.x, self.g, self.lr = bucket, x, g, bucket.settings.lr * root / self.bias
-        self.m, self.h, self._zero = self._direction(), self._metric(root), x[0].new_zeros(())
+        self.bias, self._root = bucket.settings.averaging.biases(bucket.step)
+        self.bucket, self.x, self.g, self.lr = bucket, x, g, bucket.settings.lr * self._root / self.bias
+        self.m, self.h, self._zero = self._direction(), self._metric(), x[0].new_zeros(())
 
     def _direction(self) -> list[Tensor]:
         """Return the stacks of m, or of Nesterov's (1 − β)·g + β·m."""
@@ -37,7 +37,7 @@ class Subproblem:
         ahead = (1 - rule.beta) * (1 - rule.beta**bucket.step) * rule.nesterov
         return bucket.stack_up(torch._foreach_lerp(m, self.g, ahead / (ahead + rule.beta)) if ahead else m)
 
-    def _metric(self, root: float) -> Any:
+    def _metric(self) -> Any:
         """Return the stacks of H's diagonal, or None for the identity."""
         if (rule := self.bucket.settings.averaging).squares is None:
             return None
@@ -46,7 +46,7 @@ class Subproblem:
             torch._foreach_mul_(v, rule.decay)
         torch._foreach_addcmul_(v, self.g, self.g, rule.weight)
         h = [stack.sqrt() for stack in self.bucket.stack_up(v)]
-        torch._foreach_add_(h, rule.eps * root)
+        torch._foreach_add_(h, rule.eps * self._root)
         if self.bucket.constraint is not None:  # the square of a huge gradient is infinite, and 0·∞ is NaN
             torch._foreach_clamp_max_(h, torch.finfo(h[0].dtype).max * 1e-8)
         return h
@@ -176,9 +176,8 @@ class Subproblem:
     def _with_last_normal(self) -> list[Tensor]:
         """Here m and H carry their biases, and n does not."""
         bucket, ns = self.bucket, self.bucket.stacked(NORMAL)
-        root = self.lr * self.bias / bucket.settings.lr
         for seen, h, n in zip(self._seen(), self.h, ns, strict=True):
-            h.clamp_(min=idle.keep_where_nonzero(n, seen, out=n).abs().mul_(root))
+            h.clamp_(min=idle.keep_where_nonzero(n, seen, out=n).abs().mul_(self._root))
         zs = list(torch._foreach_add(self.m, ns, alpha=self.bias))
         given = bucket.norms(zs) / self.bias
         for x, h, z in zip(self.x, self.h, zs, strict=True):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...constraints.adapter import as_stacked
 from .settings import State
 
-BASIS, NORMAL = "singular_basis", "normal_part"
+ENTRIES = BASIS, NORMAL = "singular_basis", "normal_part"
 #: A basis serves for so many steps, and a multiplier follows the gradient over about so many.
 _RENEWAL, _MEMORY = 10, 3
 

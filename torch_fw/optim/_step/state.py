@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ...constraints.numerics import working_dtype
 from .._ranks.layout import local
-from .remembered import BASIS, NORMAL
+from .remembered import ENTRIES
 from .settings import Settings, State, step_count
 
 _SHAPED: tuple[str, ...] = ("momentum_buffer", "exp_avg", "exp_avg_sq", "sum", "center", "residual")
-_SHAPED += (BASIS, NORMAL)
+_SHAPED += ENTRIES
 _SHAPED += ("to_hidden", "multiplier", "owed")  # those of `constrain`
 
 
@@ -39,7 +39,7 @@ def conform(state: State, param: Tensor, scalars: tuple[str, ...] = (), copy: bo
 
 def complete(state: State, param: Tensor, settings: Settings) -> State:
     """Return the state with whatever a step would find missing."""
-    dtype, outdated = working_dtype(param.dtype), {BASIS, NORMAL}.difference(settings.remembers)
+    dtype, outdated = working_dtype(param.dtype), set(ENTRIES).difference(settings.remembers)
     state = {name: value for name, value in state.items() if name not in outdated}
     state.setdefault("step", torch.tensor(0.0, dtype=torch.float32, device="cpu"))
     if settings.capturable and settings.carries:  # `constrain` does not read its count
